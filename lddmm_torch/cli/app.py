@@ -1,0 +1,37 @@
+"""The `lddmm` command: its subcommands, and how failures reach the user."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from lddmm_torch.errors import InputError, RegistrationError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+@app.callback()
+def _lddmm() -> None:
+    """Diffeomorphic registration of images and shapes, with its own uncertainty."""
+
+
+def _one_line(kind: str, message: object) -> str:
+    return f"lddmm: {kind}: {' '.join(str(message).splitlines())}\n"
+
+
+def main() -> None:
+    # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    warnings.formatwarning = lambda message, *_, **__: _one_line("warning", message)
+    try:
+        status = app(prog_name="lddmm", standalone_mode=False)
+    except typer.Abort:
+        status = 130
+    except InputError as error:
+        sys.stderr.write(_one_line("error", error))
+        status = 2
+    except (RegistrationError, OSError, MemoryError) as error:
+        sys.stderr.write(_one_line("error", error))
+        status = 1
+    sys.exit(status)

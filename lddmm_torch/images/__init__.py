@@ -1,0 +1,1 @@
+"""Image registration: pyramid, affine start, solver and result."""

@@ -1,0 +1,1 @@
+"""Files: images, transforms, points, meshes, tables and configuration."""

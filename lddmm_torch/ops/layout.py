@@ -1,0 +1,136 @@
+"""The arguments that the operations share.
+
+Everything in `ops` is three-dimensional and in voxels: a 2D image is a volume one voxel thick along its first axis.
+Scalar images are (batch, channel, Z, Y, X). Points and vectors have a last axis of four lanes, (z, y, x, 0), so that
+one of them is one SIMD register on a CPU and one load on a GPU.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LANES = 4
+
+
+def index_grid(shape: Sequence[int], like: Tensor) -> Tensor:
+    """The identity map, of shape (1, Z, Y, X, 4)."""
+    grid = like.new_zeros((1, *shape, LANES))
+    for axis, size in enumerate(shape):
+        grid[..., axis] = torch.arange(size, dtype=like.dtype, device=like.device).view(-1, *[1] * (2 - axis))
+    return grid
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A matrix (outputs, inputs) whose rows each have one short run of entries: a filter along one axis."""
+
+    matrix: np.ndarray
+    _tensors: dict[tuple[torch.device, torch.dtype], Tensor] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def linear(cls, positions: np.ndarray, inputs: int) -> Band:
+        """Linear interpolation at the given indices, constant beyond the ends."""
+        return cls(np.maximum(1 - np.abs(np.clip(positions, 0, inputs - 1)[:, None] - np.arange(inputs)), 0))
+
+    @cached_property
+    def transposed(self) -> Band:
+        return Band(self.matrix.T)
+
+    @cached_property
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first column of each row's run, and the runs (outputs, taps), all of one length."""
+        used = self.matrix != 0
+        first = used.argmax(1)
+        taps = int(np.where(used.any(1), used.shape[1] - used[:, ::-1].argmax(1) - first, 1).max())
+        first = np.minimum(first, used.shape[1] - taps)
+        return first, np.take_along_axis(self.matrix, first[:, None] + np.arange(taps), 1).astype(np.float32, order="C")
+
+    def tensor(self, like: Tensor) -> Tensor:
+        key = like.device, like.dtype
+        if key not in self._tensors:
+            self._tensors[key] = torch.tensor(self.matrix, dtype=like.dtype, device=like.device)
+        return self._tensors[key]
+
+
+Bands = tuple[Band, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """How the voxels of a warped image lie among the nodes of a map.
+
+    Voxel i has node index `first + step·i` along each axis. The map is linear between nodes, constant beyond them.
+    """
+
+    shape: tuple[int, ...]
+    nodes: tuple[int, ...]
+    first: tuple[float, ...] = (0.0, 0.0, 0.0)
+    step: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    @classmethod
+    def spanning(cls, shape: Sequence[int], nodes: Sequence[int]) -> Placement:
+        """The outermost nodes lie on the outermost voxels."""
+        step = tuple((m - 1) / max(n - 1, 1) for n, m in zip(shape, nodes, strict=True))
+        return cls(tuple(shape), tuple(nodes), step=step)
+
+    @cached_property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        axes = zip(self.shape, self.nodes, self.first, self.step, strict=True)
+        return tuple(np.clip(first + step * np.arange(n), 0, m - 1).astype(np.float64) for n, m, first, step in axes)
+
+    @cached_property
+    def bands(self) -> Bands:
+        return tuple(Band.linear(at, m) for at, m in zip(self.positions, self.nodes, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The part of a grid that matters: in each row (z, y), the voxels `spans[z, y, 0] <= x < spans[z, y, 1]`."""
+
+    spans: np.ndarray
+    width: int
+    _masks: dict[torch.device, Tensor] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def around(cls, mask: np.ndarray) -> Support:
+        width = mask.shape[-1]
+        spans = np.stack([mask.argmax(-1), width - mask[..., ::-1].argmax(-1)], -1) * mask.any(-1)[..., None]
+        return cls(np.ascontiguousarray(spans, dtype=np.int64), width)
+
+    def mask(self, device: torch.device) -> Tensor:
+        """Booleans of shape (Z, Y, X)."""
+        if device not in self._masks:
+            x = np.arange(self.width)
+            self._masks[device] = torch.from_numpy((x >= self.spans[..., :1]) & (x < self.spans[..., 1:])).to(device)
+        return self._masks[device]
+
+
+class Workspace:
+    """A support, and buffers that outlive a call: fresh memory costs more in page faults than a kernel does.
+
+    What an operation returns is zero outside the support, and valid until its next call with the same workspace.
+    """
+
+    def __init__(self, support: Support | None = None) -> None:
+        self.support = support
+        self._buffers: dict[tuple[str, tuple[int, ...]], Tensor] = {}
+
+    def buffer(self, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
+        """A tensor that is zero when first handed out."""
+        key = name, tuple(shape)
+        if key not in self._buffers:
+            self._buffers[key] = zeros(shape, like)
+        return self._buffers[key]
+
+
+def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Like `new_zeros`, but on a CPU the pages are first touched by whoever fills them, if anyone does."""
+    if like.device.type == "cpu" and like.dtype == torch.float32:
+        return torch.from_numpy(np.zeros(shape, np.float32))
+    return like.new_zeros(shape)

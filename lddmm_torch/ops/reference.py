@@ -1,0 +1,204 @@
+"""The operations in plain torch: their definition, for any device and precision.
+
+`layout` describes the shapes. All but the in-place `adam` can be differentiated by autograd, to any order.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lddmm_torch.ops.layout import Bands, Placement, Workspace
+
+
+def _confined(values: Tensor, work: Workspace | None, vectors: bool = False) -> Tensor:
+    if work is None or work.support is None:
+        return values
+    mask = work.support.mask(values.device)
+    return values * (mask[..., None] if vectors else mask)
+
+
+def _cell(shape: torch.Size, points: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """For the eight corners around points (B, N, 4): flat index (B, N), weight (B, N), its gradient (B, N, 4)."""
+    axes = []
+    for axis, size in enumerate(shape):
+        at = points[..., axis]
+        clamped = at.clamp(0, size - 1)
+        low = clamped.detach().nan_to_num().floor().clamp(max=max(size - 2, 0))
+        inside = (clamped == at).to(at.dtype)
+        if size == 1:
+            axes.append([(low.long(), torch.ones_like(at), torch.zeros_like(at))])
+        else:
+            axes.append([(low.long(), 1 - (clamped - low), -inside), (low.long() + 1, clamped - low, inside)])
+    return [
+        (
+            (z * shape[1] + y) * shape[2] + x,
+            wz * wy * wx,
+            torch.stack([dz * wy * wx, wz * dy * wx, wz * wy * dx, torch.zeros_like(wx)], -1),
+        )
+        for (z, wz, dz), (y, wy, dy), (x, wx, dx) in itertools.product(*axes)
+    ]
+
+
+def _interpolate(volume: Tensor, points: Tensor, slopes: bool = False) -> Tensor:
+    """Volume (B or 1, Z, Y, X, C) at points (B, ..., 4): values (B, ..., C), or their slopes (B, ..., C, 4)."""
+    flat = volume.flatten(1, 3).expand(len(points), -1, -1)
+    total = points.new_zeros(())
+    for index, weight, slope in _cell(volume.shape[1:4], points.flatten(1, -2)):
+        corner = flat.gather(1, index[..., None].expand(-1, -1, flat.shape[-1]))
+        total = total + (corner[..., None] * slope[..., None, :] if slopes else corner * weight[..., None])
+    return total.unflatten(1, points.shape[1:-1])
+
+
+def splat(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The transpose of interpolation: spread values (B, ..., C) at points (B, ..., 4) over a volume (B, *shape, C)."""
+    values = values.flatten(1, -2)
+    total = values.new_zeros((len(values), shape[0] * shape[1] * shape[2], values.shape[-1]))
+    for index, weight, _ in _cell(torch.Size(shape), points.flatten(1, -2)):
+        total = total.scatter_add(1, index[..., None].expand_as(values), values * weight[..., None])
+    return total.unflatten(1, shape)
+
+
+def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
+    """Filter (N, Z, Y, X, C) by one matrix along each axis. The result replaces `out`, or is added to it."""
+    for axis, band in enumerate(bands, 1):
+        source = (source.movedim(axis, -1) @ band.tensor(source).T).movedim(-1, axis)
+    if out is None:
+        return source.contiguous()
+    return out.add_(source) if add else out.copy_(source)
+
+
+def trace(increments: Tensor, start: Tensor, backwards: bool = False, work: Workspace | None = None) -> Tensor:
+    """Follow points through a flow by the midpoint rule, which is second order, and Stratonovich in any noise.
+
+    Args:
+        increments: (B, T, Z, Y, X, 4), the fields u·Δt + Σσ·ΔW; constant beyond their grid.
+        start: (B or 1, z, y, x, 4), points as indices of that grid.
+        backwards: go from time 1 to time 0, against the fields.
+
+    Returns:
+        (B, 2T, z, y, x, 4), the middle and the end of each step in the order taken.
+    """
+    sign, fields = (-1, increments.unbind(1)[::-1]) if backwards else (1, increments.unbind(1))
+    at, path = start.expand(len(increments), *start.shape[1:]), []
+    for field in fields:
+        middle = at + sign / 2 * _interpolate(field, at)
+        at = at + sign * _interpolate(field, middle)
+        path += [middle, at]
+    return _confined(torch.stack(path, 1), work, vectors=True)
+
+
+def trace_adjoint(
+    increments: Tensor,
+    start: Tensor,
+    path: Tensor,
+    covector: Tensor,
+    backwards: bool = False,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Carry a covector (B, z, y, x, 4) from the end of `trace`'s path to its start, leaving momentum on the way.
+
+    Returns the derivatives of <covector, end of path> by `increments` and by `start`.
+    """
+    steps, shape, sign = increments.shape[1], tuple(increments.shape[2:5]), -1 if backwards else 1
+    points = [start.expand_as(covector), *path.unbind(1)]
+    covector, momenta = _confined(covector, work, vectors=True), []
+    for step in reversed(range(steps)):
+        field, at, middle = increments[:, steps - 1 - step if backwards else step], *points[2 * step : 2 * step + 2]
+        on_middle = sign * (_interpolate(field, middle, slopes=True) * covector[..., None]).sum(-2)
+        on_start = sign / 2 * (_interpolate(field, at, slopes=True) * on_middle[..., None]).sum(-2)
+        momenta.append(sign * (splat(covector, middle, shape) + splat(on_middle / 2, at, shape)))
+        covector = covector + on_middle + on_start
+    return torch.stack(momenta if backwards else momenta[::-1], 1), covector
+
+
+def warp(
+    image: Tensor,
+    nodes: Tensor,
+    placement: Placement,
+    matrix: Tensor,
+    slopes: bool = False,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """Sample an image through a map that is known at nodes. The image is constant beyond its edges.
+
+    Args:
+        image: (B or 1, C, Z, Y, X).
+        nodes: (B, z, y, x, 4), the map.
+        matrix: (4, 4), homogeneous, from the map's values to indices of the image.
+
+    Returns:
+        Values (B, C, *placement.shape) and, if asked for, the image's slopes there, with a last axis of 4.
+    """
+    points = separable(pad(nodes[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1)), placement.bands)
+    volume = image.movedim(1, -1)
+    values = _confined(_interpolate(volume, points).movedim(-1, 1), work)
+    return values, _confined(_interpolate(volume, points, True).movedim(-2, 1), work, vectors=True) if slopes else None
+
+
+def warp_adjoint(
+    slopes: Tensor, residual: Tensor, placement: Placement, matrix: Tensor, work: Workspace | None = None
+) -> Tensor:
+    """The derivative (B, z, y, x, 4) of <residual, warped image> by the nodes, from the slopes that `warp` gave."""
+    force = (slopes * _confined(residual, work)[..., None]).sum(1)
+    on_nodes = separable(force, tuple(band.transposed for band in placement.bands))
+    return pad(on_nodes[..., :3] @ matrix[:3, :3], (0, 1))
+
+
+def _window_sum(values: Tensor, radius: tuple[int, ...]) -> Tensor:
+    for axis, r in enumerate(radius, -3):
+        padded = pad(values, (0, 0) * (-1 - axis) + (r, r))
+        values = sum((padded.narrow(axis, k, values.shape[axis]) for k in range(1, 2 * r + 1)),
+                     padded.narrow(axis, 0, values.shape[axis]))  # fmt: skip
+    return values
+
+
+def lncc(
+    fixed: Tensor,
+    warped: Tensor,
+    weight: Tensor | None,
+    radius: tuple[int, ...],
+    floor: float,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Squared local correlation, negated: −Σ weight · cov² / ((var_fixed + floor)(var_warped + floor)).
+
+    Moments are over the part of each voxel's box that lies in the grid. Both images count as zero outside the support.
+
+    Args:
+        fixed: (B or 1, C, Z, Y, X).
+        warped: (B, C, Z, Y, X).
+        weight: (B or 1, 1, Z, Y, X).
+
+    Returns:
+        The sums over voxels and channels (B,), and their derivative by `warped`.
+    """
+    fixed, warped = _confined(fixed, work), _confined(warped, work)
+    ones = torch.ones_like(warped[:1, :1])
+    weight, count = _confined(ones if weight is None else weight, work), _window_sum(ones, radius)
+    f, w, ff, ww, fw = (_window_sum(x, radius) / count for x in (fixed, warped, fixed**2, warped**2, fixed * warped))
+    covariance, var_fixed, var_warped = fw - f * w, (ff - f * f).clamp(min=0) + floor, (ww - w * w).clamp(min=0) + floor
+    ratio = weight * covariance / (var_fixed * var_warped)
+    by_fixed = -2 * ratio / count
+    by_warped = -by_fixed * covariance / var_warped
+    a, b, c = (_window_sum(x, radius) for x in (by_fixed, by_warped, by_fixed * f + by_warped * w))
+    return -(ratio * covariance).flatten(1).sum(1), _confined(a * fixed + b * warped - c, work)
+
+
+def _triple(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return (a * torch.linalg.cross(b, c)).sum(-1)
+
+
+def determinant(points: Tensor) -> Tensor:
+    """det (B, Z, Y, X) of the derivative of a map (B, Z, Y, X, 4) by its index.
+
+    Differences are central, and one-sided at the edges. An axis of length 1 is taken as undeformed.
+    """
+    points = points[..., :3]
+    unit = torch.eye(3, dtype=points.dtype, device=points.device)
+    z, y, x = (
+        torch.gradient(points, dim=axis + 1)[0] if points.shape[axis + 1] > 1 else unit[axis].expand_as(points)
+        for axis in range(3)
+    )
+    return _triple(z, y, x)

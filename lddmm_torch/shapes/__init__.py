@@ -1,0 +1,1 @@
+"""Matching of landmarks, curves and surfaces."""

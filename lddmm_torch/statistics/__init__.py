@@ -1,0 +1,1 @@
+"""Means of samples, and inference of the model's parameters."""

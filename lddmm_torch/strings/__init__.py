@@ -1,0 +1,1 @@
+"""The string methods, written once for every kind of shape."""

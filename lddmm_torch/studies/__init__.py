@@ -1,0 +1,1 @@
+"""Many registrations at once: batches and atlases."""

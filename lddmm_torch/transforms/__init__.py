@@ -1,0 +1,1 @@
+"""Maps between world spaces, and resampling through them."""
