@@ -8,7 +8,7 @@ import typer
 
 from lddmm_torch.errors import InputError, RegistrationError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 @app.callback()
@@ -28,6 +28,9 @@ def main() -> None:
         status = app(prog_name="lddmm", standalone_mode=False)
     except typer.Abort:
         status = 130
+    except typer.TyperException as error:
+        sys.stderr.write(_one_line("error", error.format_message()))
+        status = 2
     except InputError as error:
         sys.stderr.write(_one_line("error", error))
         status = 2
