@@ -1,11 +1,14 @@
 """The `lddmm` command: its subcommands, and how failures reach the user."""
 
+import importlib
 import os
+import pkgutil
 import sys
 import warnings
 
 import typer
 
+from lddmm_torch.cli import commands
 from lddmm_torch.errors import InputError, RegistrationError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -14,6 +17,10 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 @app.callback()
 def _lddmm() -> None:
     """Diffeomorphic registration of images and shapes, with its own uncertainty."""
+
+
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.command(_module.name)(importlib.import_module(f"{commands.__name__}.{_module.name}").command)
 
 
 def _one_line(kind: str, message: object) -> str:
