@@ -15,15 +15,23 @@ class Evaluation:
         kinetic: (M,), ½∫|u|² dt.
         mismatch: (M,), D/λ².
         gradient: of their sum in the metric of `Problem.inner`, that is u − K m*, in the shape of the state.
+        differential: the plain partial derivatives, from a problem whose metric is costly and that has them anyway.
+            Steppers then take inner products with the gradient as dot products with these.
     """
 
     kinetic: Tensor
     mismatch: Tensor
     gradient: Tensor
+    differential: Tensor | None = None
 
     @property
     def energy(self) -> Tensor:
         return self.kinetic + self.mismatch
+
+    @property
+    def covector(self) -> Tensor:
+        """The gradient in the form that `stepper.pairing` takes second."""
+        return self.gradient if self.differential is None else self.differential
 
 
 class Problem(Protocol):

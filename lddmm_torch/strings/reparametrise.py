@@ -1,0 +1,22 @@
+"""Running a path at constant speed."""
+
+import torch
+from torch import Tensor
+
+
+def constant_speed(velocities: Tensor, speeds: Tensor) -> Tensor:
+    """Resample time so that every step covers the same length of the path.
+
+    Args:
+        velocities: (M, T, ...), velocities or momenta, each constant over one of T equal steps.
+        speeds: (M, T), their norms |u_t|.
+
+    Returns:
+        (M, T, ...): each new step is the sum of the pieces of old steps that lie in its share of the length.
+    """
+    steps = speeds.shape[1]
+    tiny = torch.finfo(speeds.dtype).tiny
+    ends = speeds.cumsum(1)
+    cuts = ends[:, -1:] * torch.linspace(0, 1, steps + 1, dtype=speeds.dtype, device=speeds.device)
+    covered = ((cuts[:, :, None] - (ends - speeds)[:, None]) / speeds[:, None].clamp(min=tiny)).clamp(0, 1)
+    return (covered.diff(dim=1).to(velocities.dtype) @ velocities.flatten(2)).reshape(velocities.shape)
