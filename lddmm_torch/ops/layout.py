@@ -85,6 +85,12 @@ class Placement:
         return tuple(np.clip(first + step * np.arange(n), 0, m - 1).astype(np.float64) for n, m, first, step in axes)
 
     @cached_property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each axis and voxel, the node before it and the fraction of the way to the next, as rows of two tables."""
+        positions = np.array([np.pad(at, (0, max(self.shape) - len(at))) for at in self.positions])
+        return positions.astype(np.int64), (positions % 1).astype(np.float32)
+
+    @cached_property
     def bands(self) -> Bands:
         return tuple(Band.linear(at, m) for at, m in zip(self.positions, self.nodes, strict=True))
 
@@ -102,6 +108,10 @@ class Support:
         width = mask.shape[-1]
         spans = np.stack([mask.argmax(-1), width - mask[..., ::-1].argmax(-1)], -1) * mask.any(-1)[..., None]
         return cls(np.ascontiguousarray(spans, dtype=np.int64), width)
+
+    @cached_property
+    def plane_sizes(self) -> np.ndarray:
+        return (self.spans[..., 1] - self.spans[..., 0]).sum(1)
 
     def mask(self, device: torch.device) -> Tensor:
         """Booleans of shape (Z, Y, X)."""

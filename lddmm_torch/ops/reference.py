@@ -11,6 +11,9 @@ from torch.nn.functional import pad
 
 from lddmm_torch.ops.layout import Bands, Placement, Workspace
 
+NEWTON_STEPS = 24
+NEWTON_TOLERANCE = 1e-3  # in cells of the field
+
 
 def _confined(values: Tensor, work: Workspace | None, vectors: bool = False) -> Tensor:
     if work is None or work.support is None:
@@ -161,20 +164,21 @@ def lncc(
     radius: tuple[int, ...],
     floor: float,
     work: Workspace | None = None,
+    difference: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Squared local correlation, negated: −Σ weight · cov² / ((var_fixed + floor)(var_warped + floor)).
 
-    Moments are over the part of each voxel's box that lies in the grid. Both images count as zero outside the support.
+    Moments are over the part of each voxel's box that lies in the grid. Both images must be zero outside the support.
 
     Args:
         fixed: (B or 1, C, Z, Y, X).
         warped: (B, C, Z, Y, X).
         weight: (B or 1, 1, Z, Y, X).
+        difference: adds this much of ½ Σ weight · (warped − fixed)², which costs nothing more.
 
     Returns:
         The sums over voxels and channels (B,), and their derivative by `warped`.
     """
-    fixed, warped = _confined(fixed, work), _confined(warped, work)
     ones = torch.ones_like(warped[:1, :1])
     weight, count = _confined(ones if weight is None else weight, work), _window_sum(ones, radius)
     f, w, ff, ww, fw = (_window_sum(x, radius) / count for x in (fixed, warped, fixed**2, warped**2, fixed * warped))
@@ -183,7 +187,9 @@ def lncc(
     by_fixed = -2 * ratio / count
     by_warped = -by_fixed * covariance / var_warped
     a, b, c = (_window_sum(x, radius) for x in (by_fixed, by_warped, by_fixed * f + by_warped * w))
-    return -(ratio * covariance).flatten(1).sum(1), _confined(a * fixed + b * warped - c, work)
+    pull = difference * weight * (warped - fixed)
+    value = pull * (warped - fixed) / 2 - ratio * covariance
+    return value.flatten(1).sum(1), _confined(a * fixed + b * warped - c + pull, work)
 
 
 def _triple(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -202,3 +208,54 @@ def determinant(points: Tensor) -> Tensor:
         for axis in range(3)
     )
     return _triple(z, y, x)
+
+
+def displace(field: Tensor, points: Tensor, undo: Tensor | None = None) -> Tensor:
+    """Points (..., 4) moved by a displacement (Z, Y, X, 4) that is constant beyond its grid.
+
+    With `undo`, that is only the first guess at the x for which x + undo(x) = point; damped Newton steps find it.
+    """
+    targets = points.reshape(1, -1, points.shape[-1])
+    best = targets + _interpolate(field[None], targets)
+    if undo is None:
+        return best.view_as(points)
+    step, least = torch.zeros_like(best), torch.full_like(best[..., :1], torch.inf)
+    unit = torch.eye(3, dtype=points.dtype, device=points.device)
+    for _ in range(NEWTON_STEPS):
+        at = best - step
+        miss = at + _interpolate(undo[None], at) - targets
+        size = miss.square().sum(-1, keepdim=True)
+        better = (size < least) & (least >= NEWTON_TOLERANCE**2)
+        z, y, x = (_interpolate(undo[None], at, slopes=True)[..., :3, :3] + unit).unbind(-1)
+        miss = miss[..., :3]
+        cramer = torch.stack([_triple(miss, y, x), _triple(z, miss, x), _triple(z, y, miss)], -1)
+        newton = pad(cramer / _triple(z, y, x).clamp(min=1e-4)[..., None], (0, 1))
+        best, least, step = at.where(better, best), size.where(better, least), newton.where(better, step / 2)
+        if bool((least < NEWTON_TOLERANCE**2).all()):
+            break
+    return best.view_as(points)
+
+
+def ridge(state: Tensor) -> tuple[Tensor, Tensor]:
+    """½|w|² (B,) of unknowns (B, N, 4), and its gradient: a copy, to which other terms can be added."""
+    return state.square().sum((1, 2)) / 2, state.clone()
+
+
+def adam(
+    state: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    rate: float,
+    shares: tuple[float, float],
+    floor: float,
+) -> None:
+    """One step of Adam on vectors (B, N, 4), in place. `square` (B, N) holds squared lengths, so no axis is special.
+
+    Args:
+        shares: the new gradient's share in the running `mean` and in the running `square`.
+        floor: added to the root mean square, so that a faint gradient makes a short step.
+    """
+    mean.lerp_(gradient, shares[0])
+    square.lerp_(gradient.square().sum(-1), shares[1])
+    state.sub_(mean * (rate / (square.sqrt() + floor))[..., None])

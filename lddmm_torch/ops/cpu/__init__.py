@@ -1,1 +1,15 @@
-"""Fused kernels for the CPU, compiled by numba."""
+"""Fused float32 kernels for the CPU, compiled by numba. Each function is its namesake in `ops.reference`."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "correlation": ["lncc"],
+        "descent": ["adam", "ridge"],
+        "filters": ["separable"],
+        "flow": ["trace", "trace_adjoint"],
+        "maps": ["determinant", "displace"],
+        "warping": ["warp", "warp_adjoint"],
+    },
+)

@@ -1,0 +1,168 @@
+"""Local correlation and its derivative in one sweep over planes, eight voxels at a time.
+
+Five moments are summed over each voxel's box and become three coefficients, which wait in a ring of planes until they
+can be summed over boxes in turn. Nothing the size of the image is written but the result.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch.ops.cpu.arrays import array, output, require_shape, support_of
+from lddmm_torch.ops.cpu.cells import clear, load_some, store_some
+from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.pool import in_parallel
+from lddmm_torch.ops.cpu.simd import WIDE, Vector, first_lanes, larger, load_row, row, store, total
+from lddmm_torch.ops.layout import Workspace
+
+_MOMENTS, _COEFFICIENTS = 5, 3
+
+
+@inline
+def _needed(spans: np.ndarray, y: int, ry: int, rx: int, width: int) -> tuple[int, int]:
+    """The part of row y that boxes around the plane's spans cover."""
+    low, high = width, 0
+    for other in range(max(y - ry, 0), min(y + ry + 1, len(spans))):
+        if spans[other, 0] < spans[other, 1]:
+            low, high = min(low, spans[other, 0] - rx), max(high, spans[other, 1] + rx)
+    return max(low, 0), min(high, width)
+
+
+@inline
+def _sums(
+    source: np.ndarray, at: int, step: int, count: int, apart: int
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """Of five quantities that lie `apart`, the sums of `count` terms. Those that go unused cost nothing."""
+    a = b = c = d = e = row(0)
+    for k in range(count):
+        i = at + k * step
+        a, b, c = a + load_row(source, i), b + load_row(source, i + apart), c + load_row(source, i + 2 * apart)
+        d, e = d + load_row(source, i + 3 * apart), e + load_row(source, i + 4 * apart)
+    return a, b, c, d, e
+
+
+@inline
+def _keep(target: np.ndarray, at: int, apart: int, values: tuple[Vector, ...]) -> None:
+    for k in range(len(values)):
+        store(target, at + k * apart, values[k])
+
+
+@kernel
+def _correlate(
+    fixed: np.ndarray,
+    warped: np.ndarray,
+    weight: np.ndarray,
+    rz: int,
+    ry: int,
+    rx: int,
+    floor: float,
+    difference: float,
+    spans: np.ndarray,
+    share_x: np.ndarray,
+    plane: np.ndarray,
+    ring: np.ndarray,
+    line: np.ndarray,
+    values: np.ndarray,
+    derivative: np.ndarray,
+    begin: int,
+    end: int,
+) -> None:
+    depth, height, width, pitch = len(spans), spans.shape[1], len(share_x) - WIDE, plane.shape[2]
+    slots, ring_plane = 2 * rz + 1, height * _COEFFICIENTS * pitch
+    for z in range(begin - rz, end + rz):
+        slot = (z + slots) % slots * ring_plane
+        clear(ring, slot, slot + ring_plane)
+        if 0 <= z < depth:
+            z0, z1, value = max(z - rz, 0), min(z + rz + 1, depth), 0.0
+            for y in range(height):
+                low, high = _needed(spans[z], y, ry, rx, width)
+                for x in range(low, high, WIDE):
+                    f = w = ff = ww = fw = row(0)
+                    for other in range(z0, z1):
+                        i = (other * height + y) * width + x
+                        p, q = load_some(fixed, i, width - x), load_some(warped, i, width - x)
+                        f, w, ff, ww, fw = f + p, w + q, ff + p * p, ww + q * q, fw + p * q
+                    _keep(plane, y * _MOMENTS * pitch + rx + x, pitch, (f, w, ff, ww, fw))
+            for y in range(height):
+                low, high, y0, y1 = spans[z, y, 0], spans[z, y, 1], max(y - ry, 0), min(y + ry + 1, height)
+                for x in range(low, high + 2 * rx * (high > low), WIDE):
+                    _keep(line, x, pitch, _sums(plane, y0 * _MOMENTS * pitch + x, _MOMENTS * pitch, y1 - y0, pitch))
+                share_zy, summed = np.float32(1 / ((z1 - z0) * (y1 - y0))), row(0)
+                for x in range(low, high, WIDE):
+                    share, i = share_zy * load_row(share_x, x), (z * height + y) * width + x
+                    f, w, ff, ww, fw = _sums(line, x, 1, 2 * rx + 1, pitch)
+                    f, w = f * share, w * share
+                    covariance = fw * share - f * w
+                    var_fixed, var_warped = larger(ff * share - f * f, 0) + floor, larger(ww * share - w * w, 0) + floor
+                    counted = load_some(weight, i, high - x) if len(weight) else row(1)
+                    ratio = first_lanes(counted * covariance / (var_fixed * var_warped), high - x)
+                    by_fixed = ratio * share * -2
+                    by_warped = by_fixed * covariance / var_warped * -1
+                    _keep(
+                        ring,
+                        slot + y * _COEFFICIENTS * pitch + rx + x,
+                        pitch,
+                        (by_fixed, by_warped, by_fixed * f + by_warped * w),
+                    )
+                    gap = load_some(warped, i, high - x) - load_some(fixed, i, high - x)
+                    summed += counted * gap * gap * (difference / 2) - ratio * covariance
+                value += total(summed)
+            if begin <= z < end:
+                values[z] = value
+        done = z - rz
+        if done < begin:
+            continue
+        for y in range(height):
+            low, high = _needed(spans[done], y, ry, rx, width)
+            for x in range(low + rx, high + rx, WIDE):
+                _keep(
+                    plane,
+                    y * _MOMENTS * pitch + x,
+                    pitch,
+                    _sums(ring, y * _COEFFICIENTS * pitch + x, ring_plane, slots, pitch)[:3],
+                )
+        for y in range(height):
+            low, high, y0, y1 = spans[done, y, 0], spans[done, y, 1], max(y - ry, 0), min(y + ry + 1, height)
+            for x in range(low, high + 2 * rx * (high > low), WIDE):
+                _keep(line, x, pitch, _sums(plane, y0 * _MOMENTS * pitch + x, _MOMENTS * pitch, y1 - y0, pitch)[:3])
+            for x in range(low, high, WIDE):
+                i = (done * height + y) * width + x
+                a, b, c, _, _ = _sums(line, x, 1, 2 * rx + 1, pitch)
+                p, q = load_some(fixed, i, WIDE), load_some(warped, i, WIDE)
+                counted = load_some(weight, i, WIDE) if len(weight) else row(1)
+                store_some(derivative, i, high - x, a * p + b * q - c + counted * (q - p) * difference)
+
+
+def lncc(
+    fixed: Tensor,
+    warped: Tensor,
+    weight: Tensor | None,
+    radius: tuple[int, ...],
+    floor: float,
+    work: Workspace | None = None,
+    difference: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    count, channels, depth, height, width = warped.shape
+    require_shape(fixed, warped.shape, shared=True)
+    if weight is not None:
+        require_shape(weight, (count, 1, depth, height, width), shared=True)
+    support, derivative = support_of(work, warped.shape[2:]), output(work, "residual", warped.shape, warped)
+    rz, ry, rx = (min(r, n - 1) for r, n in zip(radius, warped.shape[2:], strict=True))
+    x = np.arange(width + WIDE).clip(max=width - 1)
+    share_x = (1 / (np.minimum(x + rx + 1, width) - np.maximum(x - rx, 0))).astype(np.float32)
+    pitch, values = width + 2 * rx + WIDE, np.zeros((count, channels, depth))
+    first, second, result = (array(t).reshape(len(t), channels, -1) for t in (fixed, warped, derivative))
+    weights = np.empty((1, 0), np.float32) if weight is None else array(weight).reshape(len(weight), -1)
+
+    def task(begin: int, end: int) -> None:
+        plane, line = np.zeros((height, _MOMENTS, pitch), np.float32), np.zeros(_MOMENTS * pitch, np.float32)
+        ring = np.empty(((2 * rz + 1) * height * _COEFFICIENTS + _MOMENTS) * pitch, np.float32)
+        for volume in range(begin // depth, (end - 1) // depth + 1):
+            b, c = divmod(volume, channels)
+            images = first[b % len(first), c], second[b, c], weights[b % len(weights)]
+            planes = max(begin - volume * depth, 0), min(end - volume * depth, depth)
+            settings = rz, ry, rx, float(floor), float(difference), support.spans, share_x
+            _correlate(*images, *settings, plane, ring, line, values[b, c], result[b, c], *planes)
+
+    in_parallel(task, np.tile(support.plane_sizes, count * channels), 1)
+    return torch.from_numpy(values.sum((1, 2)).astype(np.float32)), derivative

@@ -1,0 +1,163 @@
+"""Separable filtering, one output plane at a time, so that the three passes meet in the cache."""
+
+import numpy as np
+from torch import Tensor
+
+from lddmm_torch.ops.cpu.arrays import array, require_shape
+from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.pool import in_parallel
+from lddmm_torch.ops.cpu.simd import WIDE, lane, load_point, load_row, point, read, row, store
+from lddmm_torch.ops.layout import LANES, Bands, zeros
+
+
+@inline
+def _mix_rows(
+    source: np.ndarray, start: int, length: int, weights: np.ndarray, target: np.ndarray, at: int, add: bool
+) -> None:
+    """target[at : at + length] (+)= Σ_k weights[k] · the k-th run of that length from `start`."""
+    blocks = length - length % (4 * WIDE)
+    for i in range(0, blocks, 4 * WIDE):
+        a = b = c = d = row(0)
+        if add:
+            a, b = load_row(target, at + i), load_row(target, at + i + WIDE)
+            c, d = load_row(target, at + i + 2 * WIDE), load_row(target, at + i + 3 * WIDE)
+        for k in range(len(weights)):
+            j, weight = start + k * length + i, weights[k]
+            a, b = a + weight * load_row(source, j), b + weight * load_row(source, j + WIDE)
+            c, d = c + weight * load_row(source, j + 2 * WIDE), d + weight * load_row(source, j + 3 * WIDE)
+        store(target, at + i, a)
+        store(target, at + i + WIDE, b)
+        store(target, at + i + 2 * WIDE, c)
+        store(target, at + i + 3 * WIDE, d)
+    points = length - length % LANES
+    for i in range(blocks, points, LANES):
+        vector = load_point(target, at + i) if add else point(0, 0, 0, 0)
+        for k in range(len(weights)):
+            vector += weights[k] * load_point(source, start + k * length + i)
+        store(target, at + i, vector)
+    for i in range(points, length):
+        scalar = target[at + i] if add else np.float32(0)
+        for k in range(len(weights)):
+            scalar += weights[k] * source[start + k * length + i]
+        target[at + i] = scalar
+
+
+@kernel
+def _filter_outer(
+    source: np.ndarray,
+    start: int,
+    length: int,
+    first: np.ndarray,
+    weights: np.ndarray,
+    target: np.ndarray,
+    at: int,
+    add: bool,
+) -> None:
+    for i in range(len(first)):
+        _mix_rows(source, start + first[i] * length, length, weights[i], target, at + i * length, add)
+
+
+@kernel
+def _filter_last(
+    source: np.ndarray,
+    rows: int,
+    width: int,
+    lanes: int,
+    first: np.ndarray,
+    weights: np.ndarray,
+    target: np.ndarray,
+    at: int,
+    add: bool,
+) -> None:
+    """Four rows at a time: they share each weight, and their sums do not wait for one another."""
+    count, taps = weights.shape
+    for top in range(0, rows, 4):
+        r1, r2, r3 = min(top + 1, rows - 1), min(top + 2, rows - 1), min(top + 3, rows - 1)
+        s0, s1, s2, s3 = top * width * lanes, r1 * width * lanes, r2 * width * lanes, r3 * width * lanes
+        t0, t1, t2, t3 = (
+            at + top * count * lanes,
+            at + r1 * count * lanes,
+            at + r2 * count * lanes,
+            at + r3 * count * lanes,
+        )
+        for x in range(count):
+            j, i = first[x] * lanes, x * lanes
+            if lanes == LANES:
+                a = b = c = d = point(0, 0, 0, 0)
+                if add:
+                    a, b = load_point(target, t0 + i), load_point(target, t1 + i)
+                    c, d = load_point(target, t2 + i), load_point(target, t3 + i)
+                for k in range(taps):
+                    weight, n = weights[x, k], j + k * LANES
+                    a, b = a + weight * load_point(source, s0 + n), b + weight * load_point(source, s1 + n)
+                    c, d = c + weight * load_point(source, s2 + n), d + weight * load_point(source, s3 + n)
+                store(target, t0 + i, a)
+                store(target, t1 + i, b)
+                store(target, t2 + i, c)
+                store(target, t3 + i, d)
+                continue
+            for channel in range(lanes):
+                m, sums = i + channel, point(0, 0, 0, 0)
+                if add:
+                    sums = point(read(target, t0 + m), read(target, t1 + m), read(target, t2 + m), read(target, t3 + m))
+                for k in range(taps):
+                    n = j + k * lanes + channel
+                    column = point(
+                        read(source, s0 + n), read(source, s1 + n), read(source, s2 + n), read(source, s3 + n)
+                    )
+                    sums += weights[x, k] * column
+                target[t0 + m], target[t1 + m] = lane(sums, 0), lane(sums, 1)
+                target[t2 + m], target[t3 + m] = lane(sums, 2), lane(sums, 3)
+
+
+@kernel
+def _filter_planes(
+    source: np.ndarray,
+    depth: int,
+    height: int,
+    width: int,
+    lanes: int,
+    first_z: np.ndarray,
+    weights_z: np.ndarray,
+    first_y: np.ndarray,
+    weights_y: np.ndarray,
+    first_x: np.ndarray,
+    weights_x: np.ndarray,
+    target: np.ndarray,
+    add: bool,
+    plane: np.ndarray,
+    half: np.ndarray,
+    begin: int,
+    end: int,
+) -> None:
+    size, rows, columns, zero, never = height * width * lanes, len(first_y), len(first_x), np.intp(0), np.bool_(False)
+    for item in range(begin, end):
+        n, z = divmod(item, len(first_z))
+        at = item * rows * columns * lanes
+        _filter_outer(source, n * depth * size, size, first_z[z : z + 1], weights_z[z : z + 1], plane, zero, never)
+        # The pass along x is the slowest, so it runs on whichever side has fewer rows.
+        if rows < height:
+            _filter_outer(plane, zero, width * lanes, first_y, weights_y, half, zero, never)
+            _filter_last(half, rows, width, lanes, first_x, weights_x, target, at, add)
+        else:
+            _filter_last(plane, height, width, lanes, first_x, weights_x, half, zero, never)
+            _filter_outer(half, zero, columns * lanes, first_y, weights_y, target, at, add)
+
+
+def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
+    count, depth, height, width, lanes = source.shape
+    outputs, inputs = zip(*(band.matrix.shape for band in bands), strict=True)
+    require_shape(source, (count, *inputs, lanes))
+    if out is None:
+        out = zeros((count, *outputs, lanes), source)
+    require_shape(out, (count, *outputs, lanes))
+    flat, target = array(source).reshape(-1), out.detach().view(-1).numpy()
+    runs = [part for band in bands for part in band.runs]
+
+    def task(begin: int, end: int) -> None:
+        plane = np.empty(height * width * lanes, np.float32)
+        half = np.empty(min(height, outputs[1]) * max(width, outputs[2]) * lanes, np.float32)
+        _filter_planes(flat, depth, height, width, lanes, *runs, target, add, plane, half, begin, end)
+
+    in_parallel(task, np.full(count * outputs[0], max(height * width, outputs[1] * outputs[2])))
+    return out

@@ -1,0 +1,60 @@
+"""Serial kernels on a pool of threads.
+
+numba's own parallel layer would bring a second OpenMP runtime and does not survive a fork. Every kernel here gives each
+output element to one task, which sums in a fixed order, so the bits do not depend on how the work is cut.
+"""
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+_WORTH_A_THREAD = 40_000  # voxels; waking a thread costs about as much as this many
+_local = threading.local()
+
+
+@functools.cache
+def _executor(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="lddmm")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_executor.cache_clear)
+
+
+def in_parallel(task: Callable[[int, int], object], costs: np.ndarray, pieces_per_thread: int = 3) -> None:
+    """Call `task(first, end)` on ranges that together cover the items, on as many threads as torch is set to use.
+
+    Args:
+        costs: the work in each item, in voxels.
+        pieces_per_thread: more pieces even out the load; use 1 where each piece repeats some of its neighbour's work.
+    """
+    cumulative = np.cumsum(costs)
+    threads = min(torch.get_num_threads(), len(costs), int(costs.sum() // _WORTH_A_THREAD))
+    if threads < 2 or getattr(_local, "busy", False):
+        task(0, len(costs))
+        return
+    count = threads * pieces_per_thread
+    cuts = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, count) / count) + 1
+    pieces = iter(list(itertools.pairwise(sorted({0, *cuts.tolist(), len(costs)}))))
+
+    def drain() -> None:
+        _local.busy = True
+        try:
+            for first, end in pieces:
+                task(first, end)
+        finally:
+            _local.busy = False
+
+    helpers = [_executor(torch.get_num_threads() - 1).submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

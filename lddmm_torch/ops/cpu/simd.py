@@ -1,0 +1,201 @@
+"""Short float32 vectors for numba, as LLVM's own portable vector type.
+
+numba's auto-vectoriser gives up on loops that interpolate. With these, one point (z, y, x, 0) or eight neighbouring
+voxels are one value with ordinary arithmetic. Memory is addressed by flat element index, without bounds checks.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector = Any  # what annotations in kernels call a value of `_VectorType`
+WIDE = 8
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"float32x{lanes}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.lanes))
+
+
+_POINT, _ROW = _VectorType(4), _VectorType(WIDE)
+
+
+def _integers(values: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INT, len(values)), list(values))
+
+
+def _repeated(builder: Any, scalar: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
+    return builder.shuffle_vector(one, one, _integers([0] * lanes))
+
+
+def _lanewise(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Give a function of two arguments a meaning for vectors. A scalar stands for itself in every lane."""
+
+    @type_callable(function)
+    def _type(_: Any) -> Any:
+        return lambda a, b: next((x for x in (a, b) if isinstance(x, _VectorType)), None)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = signature.return_type.lanes
+        a, b = (
+            x if isinstance(t, _VectorType) else _repeated(builder, context.cast(builder, x, t, types.float32), lanes)
+            for x, t in zip(args, signature.args, strict=True)
+        )
+        return emit(builder, a, b)
+
+    for kinds in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
+        lower_builtin(function, *kinds)(lower)
+
+
+def larger(a: Vector, b: Vector) -> Vector:
+    """Lane by lane; b where a is NaN, which keeps indices in bounds."""
+
+
+def smaller(a: Vector, b: Vector) -> Vector:
+    """Lane by lane."""
+
+
+def equal(a: Vector, b: Vector) -> Vector:
+    """1 in the lanes that are equal, 0 in the others."""
+
+
+for _functions, _name in [
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul, operator.imul), "fmul"),
+    ((operator.truediv,), "fdiv"),
+]:
+    for _function in _functions:
+        _lanewise(_function, lambda builder, a, b, name=_name: getattr(builder, name)(a, b, flags=["contract"]))
+_lanewise(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_lanewise(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_lanewise(equal, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), a.type))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: int) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), ir.VectorType(_FLOAT, lanes).as_pointer())
+
+
+def _loader(kind: _VectorType) -> Any:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, kind.lanes), align=4)
+
+        return kind(array, types.intp), emit
+
+    return intrinsic(load)
+
+
+load_point, load_row = _loader(_POINT), _loader(_ROW)
+
+
+@intrinsic
+def read(_: Any, array: Any, index: Any) -> Any:
+    """One element, without the test for a negative index that `array[index]` would make."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
+
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, value.lanes), align=4)
+
+    return types.void(array, types.intp, value), emit
+
+
+@intrinsic
+def point(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(ir.VectorType(_FLOAT, 4), None)
+        for lane, scalar in enumerate(args):
+            vector = builder.insert_element(vector, scalar, _INT(lane))
+        return vector
+
+    return _POINT(*[types.float32] * 4), emit
+
+
+@intrinsic
+def row(_: Any, value: Any) -> Any:
+    """The scalar in all eight lanes."""
+    return _ROW(types.float32), lambda context, builder, signature, args: _repeated(builder, args[0], WIDE)
+
+
+@intrinsic
+def first_lanes(_: Any, value: Any, count: Any) -> Any:
+    """The vector with all but its first `count` lanes set to zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        keep = builder.icmp_signed("<", _integers(range(value.lanes)), _repeated(builder, args[1], value.lanes))
+        return builder.select(keep, args[0], ir.Constant(args[0].type, None))
+
+    return value(value, types.int32), emit
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    return types.float32(value, types.intp), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@intrinsic
+def with_lane(_: Any, value: Any, index: Any, scalar: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], args[2], args[1])
+
+    return value(value, types.intp, types.float32), emit
+
+
+@intrinsic(prefer_literal=True)
+def shuffle(_: Any, a: Any, b: Any, i: Any, j: Any, k: Any, m: Any) -> Any:
+    """Four lanes, by literal number: 0 to 3 are those of a, 4 to 7 those of b."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.shuffle_vector(args[0], args[1], _integers([x.literal_value for x in (i, j, k, m)]))
+
+    return _POINT(a, b, i, j, k, m), emit
+
+
+@intrinsic
+def truncate(_: Any, value: Any) -> Any:
+    """A point rounded towards zero, and its first three lanes as integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[0], ir.VectorType(_INT, 4))
+        lanes = [
+            builder.zext(builder.extract_element(whole, _INT(k)), context.get_value_type(types.intp)) for k in range(3)
+        ]
+        return context.make_tuple(builder, signature.return_type, [builder.sitofp(whole, args[0].type), *lanes])
+
+    return types.Tuple([_POINT, types.intp, types.intp, types.intp])(value), emit
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, pairwise."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, half = args[0], value.lanes // 2
+        while half:
+            swapped = builder.shuffle_vector(vector, vector, _integers([k ^ half for k in range(value.lanes)]))
+            vector, half = builder.fadd(vector, swapped), half // 2
+        return builder.extract_element(vector, _INT(0))
+
+    return types.float32(value), emit

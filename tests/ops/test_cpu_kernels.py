@@ -1,0 +1,120 @@
+"""The compiled kernels against the plain-torch definitions."""
+
+import numpy as np
+import pytest
+import torch
+
+from lddmm_torch.ops import cpu, reference
+from lddmm_torch.ops.layout import Band, Placement, Support, Workspace, index_grid
+
+SHAPES = [(9, 11, 21), (1, 14, 37), (2, 3, 3), (5, 1, 8), (6, 7, 1), (40, 48, 52)]
+
+
+def random(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def vectors(*shape, seed=0):
+    return random(*shape, 4, seed=seed) * torch.tensor([1.0, 1, 1, 0])
+
+
+def workspace(shape, sparse):
+    return Workspace(Support.around((random(*shape, seed=9) > 1.2).numpy()) if sparse else None)
+
+
+def agree(name, *arguments, tolerance=2e-4, **options):
+    """Equal to the definition, and to the last bit at any number of threads."""
+    before, found = torch.get_num_threads(), []
+    try:
+        for threads in 1, 2, 5:
+            torch.set_num_threads(threads)
+            result = getattr(cpu, name)(*arguments, **options)
+            found.append([x.clone() for x in (result if isinstance(result, tuple) else [result])])
+    finally:
+        torch.set_num_threads(before)
+    expected = getattr(reference, name)(*arguments, **options)
+    for one, two, five, truth in zip(*found, expected if isinstance(expected, tuple) else [expected], strict=True):
+        assert torch.equal(one, two) and torch.equal(one, five)
+        wrong = (one - truth).abs() > tolerance * truth.abs().max()
+        # A point that rounding puts on the other side of a cell's wall has another slope.
+        assert wrong.float().mean() < 1e-4 and one.isfinite().all()
+    return expected
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("lanes", [1, 3, 4])
+@pytest.mark.parametrize("zoom", [0.5, 1.7])
+def test_separable(shape, lanes, zoom):
+    gaps = [np.linspace(0, n - 1, max(round(n * zoom), 1))[:, None] - np.arange(n) for n in shape]
+    bands = tuple(Band(np.cos(gap) * (np.abs(gap) < 2.5)) for gap in gaps)
+    source = random(2, *shape, lanes)
+    filtered = agree("separable", source, bands)
+    torch.testing.assert_close(
+        cpu.separable(source, bands, filtered.clone(), add=True), 2 * filtered, atol=1e-4, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("backwards", "sparse"), [(False, False), (True, True)])
+def test_trace_and_its_adjoint(shape, backwards, sparse):
+    increments, work = 0.4 * vectors(2, 3, *shape), workspace(shape, sparse)
+    start = index_grid(shape, increments) + vectors(1, *shape, seed=1)
+    path = agree("trace", increments, start, backwards, work)
+    agree("trace_adjoint", increments, start, path, vectors(2, *shape, seed=2), backwards, work)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("step", [0.45, 1.0, 2.3])
+def test_warp_and_its_adjoint(shape, sparse, step):
+    placement = Placement(shape, tuple(max(round(n * step), 1) for n in shape), (-0.3, 0.0, 0.2), (step,) * 3)
+    image, work = random(1, 2, *shape), workspace(shape, sparse)
+    nodes = index_grid(placement.nodes, image) / step + vectors(2, *placement.nodes)
+    matrix = torch.eye(4) + 0.05 * random(4, 4)
+    _, slopes = agree("warp", image, nodes, placement, matrix, True, work)
+    agree("warp_adjoint", slopes, random(2, 2, *shape, seed=3), placement, matrix, work)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("sparse", "weighted"), [(False, False), (True, True), (True, False)])
+@pytest.mark.parametrize("radius", [(2, 2, 2), (0, 3, 1), (1, 2, 9)])
+def test_lncc(shape, sparse, weighted, radius):
+    work = workspace(shape, sparse)
+    inside = work.support.mask(torch.device("cpu")) if sparse else 1
+    fixed = random(1, 2, *shape) * inside
+    warped = fixed + random(2, 2, *shape, seed=1) * inside
+    agree("lncc", fixed, warped, random(2, 1, *shape).abs() if weighted else None, radius, 1e-2, work, 0.1 * weighted)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_determinant(shape):
+    agree("determinant", vectors(2, *shape))
+
+
+@pytest.mark.parametrize("shape", SHAPES[:5])
+def test_displace_and_undo(shape):
+    field, points = 0.15 * vectors(*shape), 4 * vectors(5000, seed=1)
+    moved = agree("displace", field, points)
+    assert (agree("displace", -field, moved, field, tolerance=3e-4) - points).abs().max() < 5e-3
+
+
+def test_ridge_and_adam():
+    agree("ridge", vectors(2, 200_001))
+    found = []
+    for backend in cpu, reference:
+        state, mean, square = vectors(2, 90_001), vectors(2, 90_001, seed=1), random(2, 90_001).square()
+        backend.adam(state, vectors(2, 90_001, seed=2), mean, square, 0.1, (0.3, 0.1), 0.01)
+        found.append((state, mean, square))
+    torch.testing.assert_close(*found)
+
+
+def test_points_that_are_not_finite_stay_in_bounds():
+    start = torch.tensor([torch.nan, torch.inf, -torch.inf, 0]).expand(1, 2, 2, 2, 4)
+    increments = vectors(1, 1, 3, 3, 3)
+    momenta, _ = cpu.trace_adjoint(increments, start, cpu.trace(increments, start), vectors(1, 2, 2, 2))
+    assert momenta.isfinite().all()
+
+
+def test_shapes_that_disagree_are_refused():
+    with pytest.raises(ValueError, match="expected a tensor of shape"):
+        cpu.lncc(random(1, 1, 4, 4, 4), random(1, 1, 4, 4, 5), None, (1, 1, 1), 0.1)
