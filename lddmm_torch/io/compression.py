@@ -1,0 +1,68 @@
+"""Fast gzip, outside the interpreter's lock."""
+
+from __future__ import annotations
+
+import os
+import struct
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from io import BufferedIOBase
+from pathlib import Path
+
+import numpy as np
+from isal import igzip, isal_zlib
+
+CHUNK_BYTES = 1 << 21
+_GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no date, so that bytes repeat
+_LAST_BLOCK = b"\x03\x00"
+
+
+def is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP_HEADER[:2]
+
+
+def open_bytes(path: Path) -> BufferedIOBase:
+    """The file's content, decompressed if it is gzip, whatever its name says."""
+    return igzip.IGzipFile(path, "rb") if is_gzip(path) else path.open("rb")
+
+
+def _chunks(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for array in arrays:
+        raw = array.reshape(-1, order="F").view(np.uint8)
+        yield from (raw[start : start + CHUNK_BYTES] for start in range(0, len(raw), CHUNK_BYTES))
+
+
+def _deflate(chunk: np.ndarray) -> tuple[bytes, int, int]:
+    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15)
+    packed = compressor.compress(chunk.data) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    return packed, isal_zlib.crc32(chunk.data), len(chunk)
+
+
+def _deflate_all(chunks: Iterable[np.ndarray]) -> Iterator[tuple[bytes, int, int]]:
+    threads = min(os.cpu_count() or 1, 4)
+    pending: deque[Future[tuple[bytes, int, int]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for chunk in chunks:
+            pending.append(pool.submit(_deflate, chunk))
+            if len(pending) > 2 * threads:  # Executor.map would hold every chunk at once
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def write_arrays(arrays: Iterable[np.ndarray], path: Path, *, compress: bool) -> None:
+    """Write Fortran-contiguous arrays one after another.
+
+    Chunks are deflated independently but form one gzip member, because some viewers read only the first.
+    """
+    with path.open("wb") as file:
+        if not compress:
+            file.writelines(chunk.data for chunk in _chunks(arrays))
+            return
+        file.write(_GZIP_HEADER)
+        checksum = size = 0
+        for packed, chunk_checksum, length in _deflate_all(_chunks(arrays)):
+            file.write(packed)
+            checksum, size = isal_zlib.crc32_combine(checksum, chunk_checksum, length), size + length
+        file.write(_LAST_BLOCK + struct.pack("<II", checksum, size & 0xFFFFFFFF))

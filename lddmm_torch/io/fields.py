@@ -1,0 +1,94 @@
+"""Displacement fields and other transforms in the files of ITK, ANTs, greedy and FSL."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lddmm_torch.errors import InputError
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.io import itk_images, nifti
+from lddmm_torch.io.affines import from_itk, read_affine, write_affine
+from lddmm_torch.io.fsl import from_fsl_field
+from lddmm_torch.io.header import Header, flip_lps
+from lddmm_torch.io.images import NIFTI, is_image_file, read_header, read_image
+from lddmm_torch.io.output import atomic_file
+from lddmm_torch.io.refusals import PathLike, existing_file, has_suffix, naming
+from lddmm_torch.transforms.base import Chain, DisplacementTransform, Transform
+from lddmm_torch.transforms.slices import as_volume, is_axial, plane_of
+
+__all__ = ["read_displacement", "read_transform", "write_affine", "write_displacement"]
+
+
+def write_displacement(field: Image, path: PathLike) -> None:
+    """Write RAS vectors of shape (*grid.shape, d) as ITK expects them: (X, Y, Z, 1, d), intent 1007, in LPS.
+
+    ITK can place a 2D field only in an axial plane. Any other slice gets 3D vectors on a grid of shape (X, 1, Y),
+    which ITK reads as 3D because its last axis is longer than 1.
+    """
+    if not has_suffix(path, *NIFTI):
+        raise InputError(f"{path}: a displacement field is written as .nii.gz or .nii")
+    grid, components = DisplacementTransform(field).field.grid, field.channels_first
+    volume = as_volume(grid, thin_axis=2)
+    if grid.ndim == 2 and not is_axial(grid):
+        volume, components = as_volume(grid, thin_axis=1), np.tensordot(plane_of(grid)[:3, :2], components, 1)
+    raw = nifti.nifti_header(Header(grid, len(components), np.dtype(np.float32), "vector"), volume)
+    with atomic_file(path) as temporary:
+        nifti.write_nifti(raw, components, temporary, flip_lps(len(components)))
+
+
+def _ras_field(vectors: np.ndarray, grid: Grid, name: str, *, lps: bool) -> Image:
+    components = vectors.shape[-1]
+    if lps:
+        vectors = vectors * flip_lps(components).astype(np.float32)
+    if components > grid.ndim:
+        vectors = vectors @ plane_of(grid)[:3, :2].astype(np.float32)
+    return Image(vectors, grid, name)
+
+
+def read_displacement(path: PathLike, moving: Grid | None = None) -> Image:
+    """A field as RAS vectors. FSL's fields mean nothing without the grid of the `moving` image."""
+    header = read_header(path)
+    if header.intent in range(nifti.FSL_FIELD + 1, nifti.FSL_FIELD + 4):
+        raise InputError(f"{path}: holds FNIRT coefficients; make a field of them with fnirtfileutils --withaff")
+    if header.channels not in (header.grid.ndim, 3) or header.kind == "colour":
+        raise InputError(f"{path}: an image with {header.channels} value(s) in each voxel, not a displacement field")
+    if header.is_series:
+        raise InputError(
+            f"{path}: a 4D file with no intent code does not say what its vectors mean; "
+            "set the intent to 2006 (FSL, relative), 1007 (LPS millimetres) or 1006 (RAS millimetres)"
+        )
+    if header.intent != nifti.FSL_FIELD:
+        return _ras_field(read_image(path).array, header.grid, str(path), lps=header.intent != nifti.RAS_DISPLACEMENT)
+    if moving is None:
+        raise InputError(f"{path}: an FSL field depends on the moving image's grid, so apply it alone, to that image")
+    return from_fsl_field(read_image(path), moving)
+
+
+def read_transform(path: PathLike, moving: Grid | None = None) -> Transform:
+    """A field or an affine transform written by ITK, ANTs or greedy, or by FSL for an image on the grid `moving`."""
+    path = existing_file(path)
+    with naming(path, "a transform"):
+        if is_image_file(path):
+            return DisplacementTransform(read_displacement(path, moving))
+        affine = None if has_suffix(path, ".h5", ".hdf5") else read_affine(path)
+        return affine or _from_simple_itk(itk_images.simple_itk().ReadTransform(str(path)), str(path))
+
+
+def _from_simple_itk(transform: Any, name: str) -> Transform:
+    transform = transform.Downcast()
+    ndim = transform.GetDimension()
+    if transform.GetName() == "CompositeTransform":  # ITK applies the last part first
+        parts = reversed(range(transform.GetNumberOfTransforms()))
+        return Chain([_from_simple_itk(transform.GetNthTransform(part), name) for part in parts])
+    if transform.GetName() == "DisplacementFieldTransform":
+        field = transform.GetDisplacementField()
+        grid = itk_images.describe(field, ndim, np.dtype(float)).grid
+        vectors = itk_images.voxels(field).reshape(*grid.shape, ndim)
+        return DisplacementTransform(_ras_field(vectors, grid, name, lps=True))
+    if not transform.IsLinear():
+        raise InputError(f"a {transform.GetName()} cannot be applied; convert it to a displacement field")
+    origin, *ends = (np.array(transform.TransformPoint(x)) for x in np.eye(ndim + 1, ndim, -1).tolist())
+    return from_itk((np.array(ends) - origin).T, origin, np.zeros(ndim))

@@ -1,0 +1,56 @@
+"""What is known of an image file before its voxels are read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from typing import Literal
+
+import numpy as np
+
+from lddmm_torch.geometry.grid import Grid
+
+ChannelKind = Literal["scalar", "series", "colour", "vector", "tensor"]
+
+
+@dataclass(frozen=True)
+class Header:
+    """An image without its voxels.
+
+    Attributes:
+        grid: where the voxels lie.
+        channels: values in each voxel.
+        dtype: the type that reading gives.
+        kind: what the channels are.
+        intent: the NIfTI intent code, or 0.
+        time_step: seconds between the volumes of a series.
+    """
+
+    grid: Grid
+    channels: int
+    dtype: np.dtype
+    kind: ChannelKind = "scalar"
+    intent: int = 0
+    time_step: float = 1.0
+
+    @property
+    def is_series(self) -> bool:
+        return self.kind == "series"
+
+    @property
+    def nbytes(self) -> int:
+        return prod(self.grid.shape) * self.channels * self.dtype.itemsize
+
+
+# Reads one channel, or all for None, with the spatial axes first. Axes of length 1 may remain.
+VoxelReader = Callable[[int | None], np.ndarray]
+
+
+def flip_lps(ndim: int) -> np.ndarray:
+    """The signs that turn RAS coordinates into LPS, and LPS into RAS."""
+    return np.array([-1.0, -1.0, 1.0][:ndim])
+
+
+def flip_lps_matrix(ndim: int) -> np.ndarray:
+    return np.diag([*flip_lps(ndim), 1.0])

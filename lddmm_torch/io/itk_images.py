@@ -1,0 +1,78 @@
+"""MetaImage and NRRD, through SimpleITK where it is installed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lddmm_torch.errors import InputError
+from lddmm_torch.geometry.grid import homogeneous
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.io.header import Header, VoxelReader, flip_lps_matrix
+from lddmm_torch.transforms.slices import as_volume, grid_from_header, has_two_stored_axes, is_axial
+
+
+def simple_itk() -> Any:
+    try:
+        import SimpleITK
+    except ImportError:
+        raise InputError("this format needs SimpleITK: pip install 'lddmm_torch[itk]'") from None
+    return SimpleITK
+
+
+def describe(source: Any, components: int, dtype: np.dtype) -> Header:
+    """The header of a SimpleITK image, or of a reader that has read its file's information."""
+    size, ndim = source.GetSize(), source.GetDimension()
+    if ndim > 4 or (ndim == 4 and size[3] > 1 and components > 1):
+        raise InputError(f"size {size} is not that of an image, or of a series of scalar images")
+    kept = min(ndim, 3)
+    affine = np.eye(4)
+    affine[:kept, :kept] = (np.reshape(source.GetDirection(), (ndim, ndim)) * source.GetSpacing())[:kept, :kept]
+    affine[:kept, 3] = source.GetOrigin()[:kept]
+    header = Header(grid_from_header(size[:3], flip_lps_matrix(3) @ affine), components, dtype)
+    if ndim == 4 and size[3] > 1:
+        return replace(header, channels=size[3], kind="series", time_step=source.GetSpacing()[3])
+    return header if components == 1 else replace(header, kind="colour" if dtype == np.uint8 else "vector")
+
+
+def voxels(image: Any) -> np.ndarray:
+    array, ndim = simple_itk().GetArrayFromImage(image), image.GetDimension()
+    return array.transpose(*range(ndim)[::-1], *range(ndim, array.ndim))
+
+
+def open_itk(path: Path) -> tuple[Header, VoxelReader]:
+    sitk = simple_itk()
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    if dtype.kind not in "iuf":
+        raise InputError(f"voxels of type {dtype} are not real numbers")
+    header = describe(reader, reader.GetNumberOfComponents(), dtype)
+    return header, lambda channel: voxels(reader.Execute())[..., slice(None) if channel is None else channel]
+
+
+def write_itk(image: Image, header: Header, path: Path) -> None:
+    sitk = simple_itk()
+    grid = image.grid if has_two_stored_axes(image.grid) and is_axial(image.grid) else as_volume(image.grid)
+    if header.is_series:
+        grid = as_volume(image.grid)
+    affine, array = flip_lps_matrix(grid.ndim) @ grid.affine, image.array.reshape(*grid.shape, -1)
+    if header.is_series:
+        linear = np.diag([1, 1, 1, header.time_step or 1.0])
+        linear[:3, :3] = affine[:3, :3]
+        affine, array = homogeneous(linear, [*affine[:3, 3], 0]), array[..., None]
+    array = np.moveaxis(array.T, 0, -1).astype(header.dtype, copy=False)
+    vector = array.shape[-1] > 1
+    result = sitk.GetImageFromArray(array if vector else array[..., 0], isVector=vector)
+    spacing = np.linalg.norm(affine[:-1, :-1], axis=0)
+    result.SetSpacing(spacing.tolist())
+    result.SetDirection((affine[:-1, :-1] / spacing).ravel().tolist())
+    result.SetOrigin(affine[:-1, -1].tolist())
+    try:
+        sitk.WriteImage(result, str(path), useCompression=True)
+    except RuntimeError as error:
+        raise OSError(f"cannot write {path}: {str(error).splitlines()[-1]}") from error
