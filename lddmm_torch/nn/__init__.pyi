@@ -1,0 +1,17 @@
+from .advection import Advection as Advection
+from .brownian import BrownianPath as BrownianPath
+from .epdiff import EPDiff as EPDiff
+from .epdiff import Shot as Shot
+from .information import MutualInformation as MutualInformation
+from .jacobian import JacobianDeterminant as JacobianDeterminant
+from .kernels import CauchyNavierKernel as CauchyNavierKernel
+from .kernels import GaussianKernel as GaussianKernel
+from .kernels import HelmholtzKernel as HelmholtzKernel
+from .kernels import SumOfGaussiansKernel as SumOfGaussiansKernel
+from .mind import MIND as MIND
+from .mind import MINDDescriptor as MINDDescriptor
+from .momentum_map import MomentumMap as MomentumMap
+from .noise import BSplineNoise as BSplineNoise
+from .noise import GaussianNoise as GaussianNoise
+from .similarity import LNCC as LNCC
+from .similarity import SquaredDifference as SquaredDifference

@@ -1,0 +1,43 @@
+"""The mismatch at the end of a flow, carried back as momentum."""
+
+import torch
+from torch import Tensor, nn
+
+from lddmm_torch.errors import InputError
+from lddmm_torch.nn import fields
+from lddmm_torch.nn.advection import Advection
+from lddmm_torch.nn.fields import Lengths
+from lddmm_torch.nn.jacobian import determinant, jacobian
+
+
+class MomentumMap(nn.Module):
+    """m*_t = det Dφ_{t→1} · residual∘φ_{t→1} · ∇(moving∘φ_{t→0}), summed over channels.
+
+    The gradient of the energy in the metric of the kernel is u_t − K m*_t.
+    """
+
+    def __init__(self, *, spacing: Lengths = 1.0) -> None:
+        super().__init__()
+        self.advection = Advection(spacing=spacing)
+
+    def forward(self, moving: Tensor, residual: Tensor, velocities: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The momenta (B, T, d, *spatial) at the middle of each time step.
+
+        Args:
+            moving: (B or 1, C, *spatial), the image at time 0.
+            residual: the derivative of D/λ² by the image at time 1. For squared difference, (warped − fixed)/λ².
+            velocities, noise: as for `Advection`.
+        """
+        spacing = fields.per_axis(self.advection.spacing, fields.field_ndim(velocities, "velocities", timed=True))
+        if residual.shape[1:] != moving.shape[1:]:
+            raise InputError(f"residual has shape {tuple(residual.shape)}, but moving {tuple(moving.shape)}")
+        fields.check_batch(residual, "residual", len(velocities))
+        steps, momenta = velocities.shape[1], []
+        for step in range(steps):
+            time = (step + 0.5) / steps
+            slopes = fields.derivatives(self.advection(moving, velocities, noise, end=time), spacing)
+            onwards = self.advection.displacement(velocities, noise, start=time)
+            density = fields.sample(residual.to(onwards.dtype), onwards, spacing)
+            density = density * determinant(jacobian(onwards, spacing))[:, None]
+            momenta.append(torch.stack([(density * slope).sum(1) for slope in slopes], 1))
+        return torch.stack(momenta, 1)
