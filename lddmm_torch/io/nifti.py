@@ -154,7 +154,7 @@ def nifti_header(header: Header, volume: Grid | None = None) -> Any:
         shape = shape[:2]
     raw = nib.Nifti1Header() if max(shape) < 1 << 15 else nib.Nifti2Header()
     raw.set_data_shape(shape)
-    raw.set_data_dtype([(c, "u1") for c in "RGBA"[: header.channels]] if header.kind == "colour" else header.dtype)
+    raw.set_data_dtype("RGBA"[: header.channels] if header.kind == "colour" else header.dtype)
     raw.set_sform(volume.affine, code=1)
     directions = volume.affine[:3, :3] / volume.spacing
     # A qform cannot hold a shear. None is better than one that contradicts the sform.
