@@ -7,6 +7,7 @@ one of them is one SIMD register on a CPU and one load on a GPU.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,8 @@ import torch
 from torch import Tensor
 
 LANES = 4
+Gain = tuple[float, ...]
+UNIT_GAIN: Gain = (1.0, 1.0, 1.0)
 
 
 def index_grid(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -108,6 +111,32 @@ class Support:
         width = mask.shape[-1]
         spans = np.stack([mask.argmax(-1), width - mask[..., ::-1].argmax(-1)], -1) * mask.any(-1)[..., None]
         return cls(np.ascontiguousarray(spans, dtype=np.int64), width)
+
+    def dilated(self, radius: Sequence[int]) -> Support:
+        """Grown by that many voxels along each axis."""
+        near = [
+            np.abs(np.subtract.outer(*[np.arange(n)] * 2)) <= r
+            for n, r in zip(self.spans.shape[:2], radius, strict=False)
+        ]
+        x = np.arange(self.width + 1)
+        return self._gathered(near, np.maximum(x - radius[2], 0), np.minimum(x + radius[2], self.width), self.width)
+
+    def on_nodes(self, placement: Placement) -> Support:
+        """The nodes that these voxels depend on."""
+        x, width = placement.positions[2], placement.nodes[2]
+        near = [band.matrix.T > 0 for band in placement.bands[:2]]
+        return self._gathered(near, np.append(np.floor(x), width), np.append(0, np.ceil(x) + 1), width)
+
+    def _gathered(self, near: Sequence[np.ndarray], firsts: np.ndarray, ends: np.ndarray, width: int) -> Support:
+        """New rows that cover the old ones `near` them along z and y; `firsts` and `ends` translate their limits."""
+        empty = self.spans[..., :1] == self.spans[..., 1:]
+        limits = np.where(empty, [width, 0], np.stack([firsts[self.spans[..., 0]], -ends[self.spans[..., 1]]], -1))
+        for axis, relation in enumerate(near):
+            first, runs = Band(relation).runs
+            picks = first[:, None] + np.where(runs > 0, np.arange(runs.shape[1]), runs.argmax(1)[:, None])
+            limits = functools.reduce(np.minimum, (limits.take(pick, axis) for pick in picks.T))
+        spans = limits.astype(np.int64) * [1, -1]
+        return Support(spans * (spans[..., :1] < spans[..., 1:]), width)
 
     @cached_property
     def plane_sizes(self) -> np.ndarray:

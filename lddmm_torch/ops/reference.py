@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch.ops.layout import Bands, Placement, Workspace
+from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace
 
 NEWTON_STEPS = 24
 NEWTON_TOLERANCE = 1e-3  # in cells of the field
@@ -72,18 +72,25 @@ def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool
     return out.add_(source) if add else out.copy_(source)
 
 
-def trace(increments: Tensor, start: Tensor, backwards: bool = False, work: Workspace | None = None) -> Tensor:
+def _signed(gain: Gain, backwards: bool, like: Tensor) -> Tensor:
+    return torch.stack([like.new_full((), -g if backwards else g) for g in (*gain, 0)])
+
+
+def trace(
+    increments: Tensor, start: Tensor, backwards: bool = False, work: Workspace | None = None, gain: Gain = UNIT_GAIN
+) -> Tensor:
     """Follow points through a flow by the midpoint rule, which is second order, and Stratonovich in any noise.
 
     Args:
         increments: (B, T, Z, Y, X, 4), the fields u·Δt + Σσ·ΔW; constant beyond their grid.
         start: (B or 1, z, y, x, 4), points as indices of that grid.
         backwards: go from time 1 to time 0, against the fields.
+        gain: voxels along each axis for one unit of the fields.
 
     Returns:
         (B, 2T, z, y, x, 4), the middle and the end of each step in the order taken.
     """
-    sign, fields = (-1, increments.unbind(1)[::-1]) if backwards else (1, increments.unbind(1))
+    sign, fields = _signed(gain, backwards, start), increments.unbind(1)[:: -1 if backwards else 1]
     at, path = start.expand(len(increments), *start.shape[1:]), []
     for field in fields:
         middle = at + sign / 2 * _interpolate(field, at)
@@ -99,18 +106,19 @@ def trace_adjoint(
     covector: Tensor,
     backwards: bool = False,
     work: Workspace | None = None,
+    gain: Gain = UNIT_GAIN,
 ) -> tuple[Tensor, Tensor]:
     """Carry a covector (B, z, y, x, 4) from the end of `trace`'s path to its start, leaving momentum on the way.
 
     Returns the derivatives of <covector, end of path> by `increments` and by `start`.
     """
-    steps, shape, sign = increments.shape[1], tuple(increments.shape[2:5]), -1 if backwards else 1
+    steps, shape, sign = increments.shape[1], tuple(increments.shape[2:5]), _signed(gain, backwards, start)
     points = [start.expand_as(covector), *path.unbind(1)]
     covector, momenta = _confined(covector, work, vectors=True), []
     for step in reversed(range(steps)):
         field, at, middle = increments[:, steps - 1 - step if backwards else step], *points[2 * step : 2 * step + 2]
-        on_middle = sign * (_interpolate(field, middle, slopes=True) * covector[..., None]).sum(-2)
-        on_start = sign / 2 * (_interpolate(field, at, slopes=True) * on_middle[..., None]).sum(-2)
+        on_middle = (_interpolate(field, middle, slopes=True) * (sign * covector)[..., None]).sum(-2)
+        on_start = (_interpolate(field, at, slopes=True) * (sign / 2 * on_middle)[..., None]).sum(-2)
         momenta.append(sign * (splat(covector, middle, shape) + splat(on_middle / 2, at, shape)))
         covector = covector + on_middle + on_start
     return torch.stack(momenta if backwards else momenta[::-1], 1), covector
@@ -208,6 +216,43 @@ def determinant(points: Tensor) -> Tensor:
         for axis in range(3)
     )
     return _triple(z, y, x)
+
+
+def distortion(
+    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None
+) -> tuple[Tensor, Tensor]:
+    """A penalty on squeezing and stretching a map (B, Z, Y, X, 4). Its derivative is added to `force`, in place.
+
+    One-sided differences give eight determinants d at a node, one for each cell that meets there. The penalty is
+    weight/8 · Σ ½(1 − d/least)₊² + ½(least·d − 1)₊², which is nothing between `least` and 1/least.
+    A difference that would leave the support or the grid is that of the identity.
+
+    Returns:
+        The penalty (B,), and the smallest determinant at each node (B, Z, Y, X).
+    """
+    points, unit = nodes[..., :3], torch.eye(3, dtype=nodes.dtype, device=nodes.device)
+    known, links, edges = _confined(torch.ones_like(points[..., :1]), work, vectors=True) > 0, [], []
+    for axis, size in enumerate(points.shape[1:4], 1):
+        links.append(known.narrow(axis, 0, size - 1) & known.narrow(axis, 1, size - 1))
+        inner = points.diff(dim=axis).where(links[-1], unit[axis - 1])
+        outer = unit[axis - 1].expand_as(points.narrow(axis, 0, 1))
+        edges.append((torch.cat([outer, inner], axis), torch.cat([inner, outer], axis)))
+    value, dets = nodes.new_zeros(len(nodes)), []
+    pulls = [[torch.zeros_like(points), torch.zeros_like(points)] for _ in range(3)]
+    for sides in itertools.product((0, 1), repeat=3):
+        columns = [edges[axis][side] for axis, side in enumerate(sides)]
+        dets.append(_triple(*columns))
+        squeezed, stretched = (1 - dets[-1] / least).clamp(min=0), (least * dets[-1] - 1).clamp(min=0)
+        value = value + (squeezed.square() + stretched.square()).flatten(1).sum(1) * (weight / 16)
+        slope = (stretched * least - squeezed / least)[..., None] * (weight / 8)
+        for axis, side in enumerate(sides):
+            pulls[axis][side] += slope * torch.linalg.cross(columns[axis - 2], columns[axis - 1])
+    for axis, ((before, after), link) in enumerate(zip(pulls, links, strict=True), 1):
+        count = link.shape[axis]
+        on_edge = (before.narrow(axis, 1, count) + after.narrow(axis, 0, count)) * link
+        force[..., :3].narrow(axis, 1, count).add_(on_edge)
+        force[..., :3].narrow(axis, 0, count).sub_(on_edge)
+    return value, _confined(torch.stack(dets).amin(0), work)
 
 
 def displace(field: Tensor, points: Tensor, undo: Tensor | None = None) -> Tensor:

@@ -59,8 +59,8 @@ def test_separable(shape, lanes, zoom):
 def test_trace_and_its_adjoint(shape, backwards, sparse):
     increments, work = 0.4 * vectors(2, 3, *shape), workspace(shape, sparse)
     start = index_grid(shape, increments) + vectors(1, *shape, seed=1)
-    path = agree("trace", increments, start, backwards, work)
-    agree("trace_adjoint", increments, start, path, vectors(2, *shape, seed=2), backwards, work)
+    path = agree("trace", increments, start, backwards, work, (1.0, 0.5, 2.0))
+    agree("trace_adjoint", increments, start, path, vectors(2, *shape, seed=2), backwards, work, (1.0, 0.5, 2.0))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -118,3 +118,16 @@ def test_points_that_are_not_finite_stay_in_bounds():
 def test_shapes_that_disagree_are_refused():
     with pytest.raises(ValueError, match="expected a tensor of shape"):
         cpu.lncc(random(1, 1, 4, 4, 4), random(1, 1, 4, 4, 5), None, (1, 1, 1), 0.1)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_distortion_and_its_derivative(shape, sparse):
+    nodes, work = index_grid(shape, torch.zeros(1)) + 0.3 * vectors(2, *shape), workspace(shape, sparse)
+    agree("distortion", nodes, torch.zeros_like(nodes), 3.0, 0.5, work)
+    value, _ = reference.distortion(nodes.requires_grad_(), defined := torch.zeros_like(nodes), 3.0, 0.5, work)
+    cpu.distortion(nodes, fused := torch.zeros_like(nodes), 3.0, 0.5, work)
+    for force in defined, fused:
+        torch.testing.assert_close(
+            force, torch.autograd.grad(value.sum(), nodes, retain_graph=True)[0], atol=1e-3, rtol=1e-3
+        )

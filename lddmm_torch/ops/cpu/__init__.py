@@ -7,6 +7,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     submod_attrs={
         "correlation": ["lncc"],
         "descent": ["adam", "ridge"],
+        "folding": ["distortion"],
         "filters": ["separable"],
         "flow": ["trace", "trace_adjoint"],
         "maps": ["determinant", "displace"],

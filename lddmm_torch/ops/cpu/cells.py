@@ -1,6 +1,4 @@
-"""Inlined pieces that several kernels share: trilinear interpolation and small linear algebra."""
-
-from typing import Any
+"""Inlined pieces that several kernels share: small linear algebra, and the ends of rows."""
 
 import numpy as np
 
@@ -8,72 +6,24 @@ from lddmm_torch.ops.cpu.compiler import inline
 from lddmm_torch.ops.cpu.simd import (
     WIDE,
     Vector,
-    equal,
     first_lanes,
     lane,
-    larger,
     load_point,
     load_row,
-    point,
     row,
     shuffle,
-    smaller,
     store,
-    truncate,
     with_lane,
 )
 
-Lattice = Any  # the tuple that `lattice` makes
-
 
 @inline
-def lattice(depth: int, height: int, width: int, lanes: int) -> Lattice:
-    """The last voxel, the last cell, and the strides of a volume. An axis of length 1 has stride 0."""
-    last = point(depth - 1, height - 1, width - 1, 0)
-    return (
-        last,
-        larger(last - 1, 0),
-        height * width * lanes * (depth > 1),
-        width * lanes * (height > 1),
-        lanes * (width > 1),
-    )
-
-
-@inline
-def locate(at: Vector, grid: Lattice) -> tuple[int, int, Vector, Vector]:
-    """A point's cell: its flat index and plane, the fractions within it, and 1 for each axis that was not clamped."""
-    clamped = smaller(larger(at, 0), grid[0])
-    low, z, y, x = truncate(smaller(clamped, grid[1]))
-    return z * grid[2] + y * grid[3] + x * grid[4], z, clamped - low, equal(clamped, at)
-
-
-@inline
-def vector_at(
-    field: np.ndarray, offset: int, at: Vector, grid: Lattice
-) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """A vector field's value, its slopes along z, y and x, and the axes on which those count. Unused ones cost nothing."""
-    index, _, fraction, inside = locate(at, grid)
-    index += offset
-    dz, dy, dx = grid[2], grid[3], grid[4]
-    fz, fy, fx = lane(fraction, 0), lane(fraction, 1), lane(fraction, 2)
-    v00, v01 = load_point(field, index), load_point(field, index + dy)
-    v10, v11 = load_point(field, index + dz), load_point(field, index + dz + dy)
-    x00, x01 = load_point(field, index + dx) - v00, load_point(field, index + dy + dx) - v01
-    x10, x11 = load_point(field, index + dz + dx) - v10, load_point(field, index + dz + dy + dx) - v11
-    v00, v01, v10, v11 = v00 + fx * x00, v01 + fx * x01, v10 + fx * x10, v11 + fx * x11
-    y0, y1 = v01 - v00, v11 - v10
-    v0, v1 = v00 + fy * y0, v10 + fy * y1
-    x0, x1 = x00 + fy * (x01 - x00), x10 + fy * (x11 - x10)
-    return v0 + fz * (v1 - v0), v1 - v0, y0 + fz * (y1 - y0), x0 + fz * (x1 - x0), inside
-
-
-@inline
-def dots(a: Vector, b: Vector, c: Vector, v: Vector) -> Vector:
-    """The point (a·v, b·v, c·v, 0)."""
-    a, b, c, zero = a * v, b * v, c * v, point(0, 0, 0, 0)
+def dots(vectors: tuple[Vector, Vector, Vector, Vector], v: Vector) -> Vector:
+    """The dot products of four vectors with v, as the lanes of one."""
+    a, b, c, d = vectors[0] * v, vectors[1] * v, vectors[2] * v, vectors[3] * v
     ab = shuffle(a, b, 0, 4, 1, 5) + shuffle(a, b, 2, 6, 3, 7)
-    c0 = shuffle(c, zero, 0, 4, 1, 5) + shuffle(c, zero, 2, 6, 3, 7)
-    return shuffle(ab, c0, 0, 1, 4, 5) + shuffle(ab, c0, 2, 3, 6, 7)
+    cd = shuffle(c, d, 0, 4, 1, 5) + shuffle(c, d, 2, 6, 3, 7)
+    return shuffle(ab, cd, 0, 1, 4, 5) + shuffle(ab, cd, 2, 3, 6, 7)
 
 
 @inline

@@ -4,10 +4,11 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, require_shape
-from lddmm_torch.ops.cpu.cells import cross, dots, lattice, vector_at
+from lddmm_torch.ops.cpu.cells import cross, dots
 from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import Vector, lane, load_point, point, store, total
+from lddmm_torch.ops.cpu.trilinear import inside, lattice, locate, vector_in
 from lddmm_torch.ops.layout import LANES, zeros
 from lddmm_torch.ops.reference import NEWTON_STEPS, NEWTON_TOLERANCE
 
@@ -53,13 +54,15 @@ def _displace(
     grid = lattice(field.shape[0], field.shape[1], field.shape[2], LANES)
     first, last = begin * _BLOCK * LANES, min(end * _BLOCK * LANES, len(points))
     for i in range(first, last, LANES):
-        store(moved, i, load_point(points, i) + vector_at(field, 0, load_point(points, i), grid)[0])
+        index, fractions = locate(load_point(points, i), grid)
+        store(moved, i, load_point(points, i) + vector_in(field, index, fractions, grid)[0])
     for i in range(first, last if steps else first, LANES):
         target, best = load_point(points, i), load_point(moved, i)
         step, least = point(0, 0, 0, 0), np.float32(np.inf)
         for _ in range(steps):
             at = best - step
-            value, along_z, along_y, along_x, inside = vector_at(undo, 0, at, grid)
+            index, fractions = locate(at, grid)
+            value, along_z, along_y, along_x = vector_in(undo, index, fractions, grid)
             miss = at + value - target
             size = total(miss * miss)
             if size >= least:
@@ -68,10 +71,13 @@ def _displace(
             best, least = at, size
             if size < NEWTON_TOLERANCE**2:
                 break
-            z = along_z * lane(inside, 0) + point(1, 0, 0, 0)
-            y = along_y * lane(inside, 1) + point(0, 1, 0, 0)
-            x = along_x * lane(inside, 2) + point(0, 0, 1, 0)
-            step = dots(cross(y, x), cross(x, z), cross(z, y), miss) / max(total(z * cross(y, x)), np.float32(1e-4))
+            counts = inside(at, grid)
+            z = along_z * lane(counts, 0) + point(1, 0, 0, 0)
+            y = along_y * lane(counts, 1) + point(0, 1, 0, 0)
+            x = along_x * lane(counts, 2) + point(0, 0, 1, 0)
+            step = dots((cross(y, x), cross(x, z), cross(z, y), point(0, 0, 0, 0)), miss) / max(
+                total(z * cross(y, x)), np.float32(1e-4)
+            )
         store(moved, i, best)
 
 

@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 Vector = Any  # what annotations in kernels call a value of `_VectorType`
 WIDE = 8
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+FLOAT, INT = ir.FloatType(), ir.IntType(32)
 
 
 class _VectorType(types.Type):
@@ -27,19 +27,19 @@ class _VectorType(types.Type):
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.lanes))
+        super().__init__(manager, kind, ir.VectorType(FLOAT, kind.lanes))
 
 
-_POINT, _ROW = _VectorType(4), _VectorType(WIDE)
+POINT, ROW = _VectorType(4), _VectorType(WIDE)
 
 
-def _integers(values: Any) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INT, len(values)), list(values))
+def integers(values: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(INT, len(values)), list(values))
 
 
-def _repeated(builder: Any, scalar: Any, lanes: int) -> Any:
-    one = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INT(0))
-    return builder.shuffle_vector(one, one, _integers([0] * lanes))
+def repeated(builder: Any, scalar: Any, lanes: int) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, INT(0))
+    return builder.shuffle_vector(one, one, integers([0] * lanes))
 
 
 def _lanewise(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -52,7 +52,7 @@ def _lanewise(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = signature.return_type.lanes
         a, b = (
-            x if isinstance(t, _VectorType) else _repeated(builder, context.cast(builder, x, t, types.float32), lanes)
+            x if isinstance(t, _VectorType) else repeated(builder, context.cast(builder, x, t, types.float32), lanes)
             for x, t in zip(args, signature.args, strict=True)
         )
         return emit(builder, a, b)
@@ -86,22 +86,24 @@ _lanewise(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<"
 _lanewise(equal, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), a.type))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: int) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), ir.VectorType(_FLOAT, lanes).as_pointer())
+def element_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
 
 
 def _loader(kind: _VectorType) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, signature, args, kind.lanes), align=4)
+            return builder.load(
+                element_address(context, builder, array, *args, ir.VectorType(FLOAT, kind.lanes)), align=4
+            )
 
         return kind(array, types.intp), emit
 
     return intrinsic(load)
 
 
-load_point, load_row = _loader(_POINT), _loader(_ROW)
+load_point, load_row = _loader(POINT), _loader(ROW)
 
 
 @intrinsic
@@ -117,7 +119,7 @@ def read(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, value.lanes), align=4)
+        builder.store(args[2], element_address(context, builder, array, *args[:2], args[2].type), align=4)
 
     return types.void(array, types.intp, value), emit
 
@@ -125,18 +127,18 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def point(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.Constant(ir.VectorType(_FLOAT, 4), None)
+        vector = ir.Constant(ir.VectorType(FLOAT, 4), None)
         for lane, scalar in enumerate(args):
-            vector = builder.insert_element(vector, scalar, _INT(lane))
+            vector = builder.insert_element(vector, scalar, INT(lane))
         return vector
 
-    return _POINT(*[types.float32] * 4), emit
+    return POINT(*[types.float32] * 4), emit
 
 
 @intrinsic
 def row(_: Any, value: Any) -> Any:
     """The scalar in all eight lanes."""
-    return _ROW(types.float32), lambda context, builder, signature, args: _repeated(builder, args[0], WIDE)
+    return ROW(types.float32), lambda context, builder, signature, args: repeated(builder, args[0], WIDE)
 
 
 @intrinsic
@@ -144,7 +146,7 @@ def first_lanes(_: Any, value: Any, count: Any) -> Any:
     """The vector with all but its first `count` lanes set to zero."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        keep = builder.icmp_signed("<", _integers(range(value.lanes)), _repeated(builder, args[1], value.lanes))
+        keep = builder.icmp_signed("<", integers(range(value.lanes)), repeated(builder, args[1], value.lanes))
         return builder.select(keep, args[0], ir.Constant(args[0].type, None))
 
     return value(value, types.int32), emit
@@ -168,23 +170,19 @@ def shuffle(_: Any, a: Any, b: Any, i: Any, j: Any, k: Any, m: Any) -> Any:
     """Four lanes, by literal number: 0 to 3 are those of a, 4 to 7 those of b."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.shuffle_vector(args[0], args[1], _integers([x.literal_value for x in (i, j, k, m)]))
+        return builder.shuffle_vector(args[0], args[1], integers([x.literal_value for x in (i, j, k, m)]))
 
-    return _POINT(a, b, i, j, k, m), emit
+    return POINT(a, b, i, j, k, m), emit
 
 
 @intrinsic
 def truncate(_: Any, value: Any) -> Any:
-    """A point rounded towards zero, and its first three lanes as integers."""
+    """Each lane rounded towards zero."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[0], ir.VectorType(_INT, 4))
-        lanes = [
-            builder.zext(builder.extract_element(whole, _INT(k)), context.get_value_type(types.intp)) for k in range(3)
-        ]
-        return context.make_tuple(builder, signature.return_type, [builder.sitofp(whole, args[0].type), *lanes])
+        return builder.sitofp(builder.fptosi(args[0], ir.VectorType(INT, value.lanes)), args[0].type)
 
-    return types.Tuple([_POINT, types.intp, types.intp, types.intp])(value), emit
+    return value(value), emit
 
 
 @intrinsic
@@ -194,8 +192,8 @@ def total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, half = args[0], value.lanes // 2
         while half:
-            swapped = builder.shuffle_vector(vector, vector, _integers([k ^ half for k in range(value.lanes)]))
+            swapped = builder.shuffle_vector(vector, vector, integers([k ^ half for k in range(value.lanes)]))
             vector, half = builder.fadd(vector, swapped), half // 2
-        return builder.extract_element(vector, _INT(0))
+        return builder.extract_element(vector, INT(0))
 
     return types.float32(value), emit

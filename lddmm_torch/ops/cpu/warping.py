@@ -4,28 +4,53 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, columns_of, output, require_shape, support_of
-from lddmm_torch.ops.cpu.cells import Lattice, add_to, clear, combine, dots, lattice, locate
+from lddmm_torch.ops.cpu.cells import add_to, clear, combine, dots, store_some
 from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.simd import Vector, lane, load_point, point, read, shuffle, store
+from lddmm_torch.ops.cpu.rearrange import gather_pairs, halves, transpose
+from lddmm_torch.ops.cpu.simd import WIDE, Vector, load_point, load_row, point, read, row, store
+from lddmm_torch.ops.cpu.trilinear import Lattice, empty_cells, lattice, locate_row
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
 
 @inline
-def _value_and_slope(image: np.ndarray, at: Vector, grid: Lattice) -> tuple[float, Vector]:
-    """The four x-edges of the cell are the four lanes; each later axis halves them and adds a slope."""
-    i, _, fraction, inside = locate(at, grid)
-    dz, dy, j = grid[2], grid[3], i + grid[4]
-    near = point(read(image, i), read(image, i + dy), read(image, i + dz), read(image, i + dz + dy))
-    along_x = point(read(image, j), read(image, j + dy), read(image, j + dz), read(image, j + dz + dy)) - near
-    edges = near + lane(fraction, 2) * along_x
-    near = shuffle(edges, along_x, 0, 2, 4, 6)
-    along_y = shuffle(edges, along_x, 1, 3, 5, 7) - near
-    faces = near + lane(fraction, 1) * along_y
-    near = shuffle(faces, along_y, 0, 4, 2, 6)
-    along_z = shuffle(faces, along_y, 1, 5, 3, 7) - near
-    centre = near + lane(fraction, 0) * along_z
-    return lane(centre, 0), shuffle(along_z, centre, 0, 5, 6, 7) * (inside * point(1, 1, 1, 0))
+def _edge(image: np.ndarray, shift: int, offsets: np.ndarray, x: int, fx: Vector) -> tuple[Vector, Vector]:
+    left, right = gather_pairs(image, shift, offsets, x)
+    return left + fx * (right - left), right - left
+
+
+@kernel
+def _sample_row(
+    image: np.ndarray,
+    first: int,
+    end: int,
+    grid: Lattice,
+    offsets: np.ndarray,
+    notes: np.ndarray,
+    values: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Eight voxels at a time. `slopes` may be empty."""
+    (dz, dy, _), pitch = grid[1], notes.shape[1]
+    for x in range(first, end, WIDE):
+        fz, fy, fx = load_row(notes, x), load_row(notes, pitch + x), load_row(notes, 2 * pitch + x)
+        (v00, x00), (v01, x01) = _edge(image, 0, offsets, x, fx), _edge(image, dy, offsets, x, fx)
+        (v10, x10), (v11, x11) = _edge(image, dz, offsets, x, fx), _edge(image, dz + dy, offsets, x, fx)
+        y0, y1 = v01 - v00, v11 - v10
+        v0, v1 = v00 + fy * y0, v10 + fy * y1
+        store_some(values, x, end - x, v0 + fz * (v1 - v0))
+        if slopes.size:
+            x0, x1 = x00 + fy * (x01 - x00), x10 + fy * (x11 - x10)
+            along_z = (v1 - v0) * load_row(notes, 3 * pitch + x)
+            along_y = (y0 + fz * (y1 - y0)) * load_row(notes, 4 * pitch + x)
+            along_x = (x0 + fz * (x1 - x0)) * load_row(notes, 5 * pitch + x)
+            pairs = transpose(along_z, along_y, along_x, row(0))
+            for k in range(4):
+                low, high = halves(pairs[k])
+                if x + k < end:
+                    store(slopes, (x + k) * LANES, low)
+                if x + k + 4 < end:
+                    store(slopes, (x + k + 4) * LANES, high)
 
 
 @kernel
@@ -39,6 +64,9 @@ def _warp(
     values: np.ndarray,
     slopes: np.ndarray,
     line: np.ndarray,
+    points: np.ndarray,
+    offsets: np.ndarray,
+    notes: np.ndarray,
     begin: int,
     end: int,
 ) -> None:
@@ -59,15 +87,13 @@ def _warp(
                 near = load_point(n00, k) + fy * (load_point(n01, k) - load_point(n00, k))
                 far = load_point(n10, k) + fy * (load_point(n11, k) - load_point(n10, k))
                 store(line, k, combine(columns, near + fz * (far - near)))
+            for x in range(first, last + 1):
+                left, right = load_point(line, read(cell_x, x) * LANES), load_point(line, (read(cell_x, x) + 1) * LANES)
+                store(points, x * LANES, left + read(fraction_x, x) * (right - left))
+            locate_row(points, first, last + 1, grid, offsets, notes)
             for channel in range(image.shape[1]):
-                source, value_row = image[b % len(image), channel], values[b, channel, z, y]
-                slope_at = ((b * image.shape[1] + channel) * len(spans) + z) * spans.shape[1] + y
-                for x in range(first, last + 1):
-                    left = load_point(line, read(cell_x, x) * LANES)
-                    at = left + read(fraction_x, x) * (load_point(line, (read(cell_x, x) + 1) * LANES) - left)
-                    value_row[np.uintp(x)], slope = _value_and_slope(source, at, grid)
-                    if len(slopes):
-                        store(slopes, (slope_at * len(value_row) + x) * LANES, slope)
+                source, rows = image[b % len(image), channel], (values[b, channel, z, y], slopes[b, channel, z, y])
+                _sample_row(source, first, last + 1, grid, offsets, notes, rows[0], rows[1])
 
 
 @kernel
@@ -113,7 +139,7 @@ def _restrict(
                 add_to(line, cell * LANES, both - right)
                 add_to(line, (cell + 1) * LANES, right)
             for k in range(low, high, LANES):
-                store(line, k, dots(by_z, by_y, by_x, load_point(line, k)))
+                store(line, k, dots((by_z, by_y, by_x, zero), load_point(line, k)))
             for corner in range(4):
                 dz, dy = corner // 2, corner % 2
                 weight = np.float32((fz if dz else 1 - fz) * (fractions[1, y] if dy else 1 - fractions[1, y]))
@@ -139,11 +165,15 @@ def warp(
     require_shape(image, (len(nodes), *image.shape[1:5]), shared=True)
     shape, support = (len(nodes), image.shape[1], *placement.shape), support_of(work, placement.shape)
     values, gradient = output(work, "warped", shape, image), output(work, "slopes", (*shape, LANES * slopes), image)
+    if image.shape[4] == 1:  # voxels are read in pairs
+        image = image.expand(-1, -1, -1, -1, 2)
     inputs = array(image), array(nodes), *placement.cells, columns_of(matrix), support.spans
-    outputs = array(values), array(gradient).reshape(-1)
-    in_parallel(
-        lambda *items: _warp(*inputs, *outputs, _line(placement), *items), np.tile(support.plane_sizes, len(nodes))
-    )
+
+    def task(begin: int, end: int) -> None:
+        scratch = _line(placement), np.empty((support.width, LANES), np.float32), *empty_cells(support.width)
+        _warp(*inputs, array(values), array(gradient), *scratch, begin, end)
+
+    in_parallel(task, np.tile(support.plane_sizes, len(nodes)))
     return values, gradient if slopes else None
 
 
