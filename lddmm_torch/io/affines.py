@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 import struct
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.io.header import flip_lps_matrix
 from lddmm_torch.io.output import atomic_file
@@ -57,7 +58,7 @@ def _read_itk_text(text: str) -> AffineTransform | None:
     return _from_parameters(kinds[0], numbers["Parameters"], numbers["FixedParameters"])
 
 
-def _read_matrix(text: str) -> AffineTransform:
+def parse_matrix(text: str) -> AffineTransform:
     rows = [line.replace(",", " ").split() for line in text.split("\n") if line.strip() and line.strip()[0] != "#"]
     if len(rows) not in (3, 4) or any(len(row) != len(rows) for row in rows):
         raise InputError("neither an ITK transform nor a plain 3×3 or 4×4 matrix")
@@ -75,7 +76,13 @@ def read_affine(path: Path) -> AffineTransform | None:
     if start.startswith(b"MATLAB") or re.search(rb"\0[A-Za-z0-9]+_(float|double)_\d_\d\0", start):
         return _read_matlab(path)
     text = read_text(path)
-    return _read_itk_text(text) if re.search(r"(?m)^\s*Transform\s*:", text) else _read_matrix(text)
+    if re.search(r"(?m)^\s*Transform\s*:", text):
+        return _read_itk_text(text)
+    matrix = parse_matrix(text)
+    if has_suffix(path, ".mat") and matrix.ndim == 3:
+        message = f"{path}: a plain matrix is taken as greedy's, in RAS; one from FSL's FLIRT means something else"
+        warnings.warn(message, InputWarning, stacklevel=1)
+    return matrix
 
 
 def write_affine(transform: AffineTransform, path: PathLike) -> None:

@@ -1,4 +1,4 @@
-"""Displacement fields and other transforms in the files of ITK, ANTs, greedy and FSL."""
+"""Displacement fields and other transforms in the files of ITK, ANTs and greedy."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io import itk_images, nifti
 from lddmm_torch.io.affines import from_itk, read_affine, write_affine
-from lddmm_torch.io.fsl import from_fsl_field
 from lddmm_torch.io.header import Header, flip_lps
 from lddmm_torch.io.images import NIFTI, is_image_file, read_header, read_image
 from lddmm_torch.io.output import atomic_file
@@ -48,31 +47,22 @@ def _ras_field(vectors: np.ndarray, grid: Grid, name: str, *, lps: bool) -> Imag
     return Image(vectors, grid, name)
 
 
-def read_displacement(path: PathLike, moving: Grid | None = None) -> Image:
-    """A field as RAS vectors. FSL's fields mean nothing without the grid of the `moving` image."""
+def read_displacement(path: PathLike) -> Image:
+    """An ITK field as RAS vectors."""
     header = read_header(path)
-    if header.intent in range(nifti.FSL_FIELD + 1, nifti.FSL_FIELD + 4):
-        raise InputError(f"{path}: holds FNIRT coefficients; make a field of them with fnirtfileutils --withaff")
     if header.channels not in (header.grid.ndim, 3) or header.kind == "colour":
         raise InputError(f"{path}: an image with {header.channels} value(s) in each voxel, not a displacement field")
-    if header.is_series:
-        raise InputError(
-            f"{path}: a 4D file with no intent code does not say what its vectors mean; "
-            "set the intent to 2006 (FSL, relative), 1007 (LPS millimetres) or 1006 (RAS millimetres)"
-        )
-    if header.intent != nifti.FSL_FIELD:
-        return _ras_field(read_image(path).array, header.grid, str(path), lps=header.intent != nifti.RAS_DISPLACEMENT)
-    if moving is None:
-        raise InputError(f"{path}: an FSL field depends on the moving image's grid, so apply it alone, to that image")
-    return from_fsl_field(read_image(path), moving)
+    if header.is_series or header.intent == nifti.FSL_FIELD:
+        raise InputError(f"{path}: not a field of ITK's kind; if it is FSL's, give it to lddmm apply as fsl:FILE")
+    return _ras_field(read_image(path).array, header.grid, str(path), lps=header.intent != nifti.RAS_DISPLACEMENT)
 
 
-def read_transform(path: PathLike, moving: Grid | None = None) -> Transform:
-    """A field or an affine transform written by ITK, ANTs or greedy, or by FSL for an image on the grid `moving`."""
+def read_transform(path: PathLike) -> Transform:
+    """A displacement field or an affine transform written by ITK, ANTs or greedy."""
     path = existing_file(path)
     with naming(path, "a transform"):
         if is_image_file(path):
-            return DisplacementTransform(read_displacement(path, moving))
+            return DisplacementTransform(read_displacement(path))
         affine = None if has_suffix(path, ".h5", ".hdf5") else read_affine(path)
         return affine or _from_simple_itk(itk_images.simple_itk().ReadTransform(str(path)), str(path))
 

@@ -26,6 +26,9 @@ def open_picture(path: Path) -> tuple[Header, VoxelReader]:
 
     with pillow.open(path) as picture:
         size, mode = picture.size, picture.mode
+    if mode == "P":
+        message = f"{path}: its palette is read as label numbers; save it as grey or RGB if it is a photograph"
+        warnings.warn(message, InputWarning, stacklevel=1)
     grey = _GREY_TYPES.get(mode, np.uint8 if mode == "P" else None)
     header = Header(_pixel_grid(size), 1 if grey else 3, np.dtype(grey or np.uint8), "scalar" if grey else "colour")
 

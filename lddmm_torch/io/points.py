@@ -125,10 +125,16 @@ def _landmarks(file: PointFile, points: np.ndarray) -> np.ndarray:
     points = points[np.stack(file.specimens)] if file.specimens else points[None]
     if not points.size:
         raise InputError(f"{file.path}: holds no landmarks")
-    if len(missing := np.argwhere(np.isnan(points).any(axis=-1)) + 1):
-        owner = f" of specimen {missing[0, 0]}" * (len(points) > 1)
-        raise InputError(f"{file.path}: point {missing[0, 1]}{owner} is missing ({len(missing)} in all)")
-    return points if len(points) > 1 else points[0]
+    missing = np.isnan(points).any(axis=-1)
+    complete = ~missing.any(axis=1)
+    if not complete.all():
+        specimen, point = np.argwhere(missing)[0] + 1
+        cause = f"{file.path}: point {point}{f' of specimen {specimen}' * (len(points) > 1)} is missing"
+        if not complete.any():
+            raise InputError(cause)
+        count = np.count_nonzero(~complete)
+        warnings.warn(f"{cause}; {count} specimen(s) with gaps are left out", InputWarning, stacklevel=1)
+    return points[complete] if len(points) > 1 else points[0]
 
 
 def read_points(path: PathLike) -> np.ndarray:

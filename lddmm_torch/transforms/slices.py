@@ -82,3 +82,16 @@ def as_volume(grid: Grid, thin_axis: int | None = None) -> Grid:
 def into_plane(points: np.ndarray, plane: np.ndarray) -> np.ndarray:
     """RAS points (N, 3) as the plane's x and y, and the height above it."""
     return apply_matrix(np.linalg.inv(plane), points)
+
+
+def affine_in_space(matrix: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """The 4×4 RAS matrix that acts within a plane as a 3×3 matrix acts in its 2D world."""
+    lifted = np.eye(4)
+    lifted[np.ix_([0, 1, 3], [0, 1, 3])] = matrix
+    return plane @ lifted @ np.linalg.inv(plane)
+
+
+def affine_in_plane(matrix: np.ndarray, plane: np.ndarray) -> np.ndarray | None:
+    """The reverse of `affine_in_space`; None if the 4×4 matrix moves the plane."""
+    local = np.linalg.inv(plane) @ matrix @ plane
+    return local[np.ix_([0, 1, 3], [0, 1, 3])] if np.allclose(local[2, [0, 1, 3]], 0, atol=1e-3) else None

@@ -1,0 +1,70 @@
+"""`lddmm apply`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from lddmm_torch.errors import InputError
+
+
+def _refuse(given: dict[str, object], source: Path, kind: str) -> None:
+    for option, value in given.items():
+        if value:
+            raise InputError(f"{source}: {option} does not apply to {kind}")
+
+
+def command(
+    transform: Annotated[
+        str,
+        Argument(
+            metavar="TRANSFORM",
+            help="A result of lddmm register, or a field or affine of ANTs, ITK or greedy. "
+            "Write inverse:PATH to take it backwards, and fsl:PATH if it is FSL's.",
+        ),
+    ],
+    source: Annotated[Path, Argument(metavar="INPUT", help="An image, a series, a label map, points or a mesh.")],
+    output: Annotated[Path, Option("--output", "-o", help="The file to write.")],
+    labels: Annotated[bool, Option("--labels", help="Keep values exactly: --interpolation label.")] = False,
+    inverse: Annotated[bool, Option("--inverse", help="Go from the fixed space to the moving space.")] = False,
+    then: Annotated[
+        list[str] | None, Option(metavar="TRANSFORM", help="Carry on through this transform. May be repeated.")
+    ] = None,
+    reference: Annotated[
+        Path | None, Option(help="An image on the output's grid; for points, the image that they were placed on.")
+    ] = None,
+    interpolation: Annotated[Literal["linear", "cubic", "label"] | None, Option(help="[default: linear]")] = None,
+    tensor: Annotated[bool, Option("--tensor", help="INPUT holds diffusion tensors: reorient them.")] = False,
+    tensor_order: Annotated[
+        Literal["ants", "fsl", "mrtrix"] | None, Option(help="The tensors' layout. [default: told from the file]")
+    ] = None,
+    frame: Annotated[
+        Literal["lps", "ras"] | None, Option(help="The frame of points whose file states none. [default: lps]")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")] = False,
+) -> None:
+    """Carry an image, labels, tensors, points or a mesh from the moving space to the fixed space."""
+    from lddmm_torch.io import applying
+    from lddmm_torch.io.images import is_image_file
+    from lddmm_torch.io.meshes import is_mesh_file
+    from lddmm_torch.io.output import refuse_existing
+    from lddmm_torch.io.points import is_point_file
+    from lddmm_torch.io.refusals import existing_file
+    from lddmm_torch.io.routes import Route
+
+    route, source = Route.parse([transform, *(then or [])], inverse=inverse), existing_file(source)
+    refuse_existing(output, overwrite=overwrite)
+    scalar_options = {"--labels": labels, f"--interpolation {interpolation}": interpolation not in (None, "linear")}
+    if is_point_file(source) or is_mesh_file(source):
+        _refuse({**scalar_options, "--tensor": tensor or tensor_order}, source, "points")
+        applying.apply_to_points(route, source, output, frame=frame, reference=reference)
+    elif not is_image_file(source):
+        raise InputError(f"{source}: not a known format of images, points or meshes")
+    elif tensor or tensor_order:
+        _refuse({**scalar_options, "--frame": frame}, source, "tensors")
+        applying.apply_to_tensors(route, source, output, order=tensor_order, reference=reference)
+    else:
+        _refuse({"--frame": frame}, source, "an image")
+        _refuse({f"--interpolation {interpolation}": labels and interpolation not in (None, "label")}, source, "labels")
+        method = "label" if labels else interpolation or "linear"
+        applying.apply_to_image(route, source, output, interpolation=method, reference=reference)
