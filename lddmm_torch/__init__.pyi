@@ -5,3 +5,7 @@ from .geometry.grid import Grid as Grid
 from .geometry.image import Image as Image
 
 __version__: str
+from .images.registration import Registration as Registration
+from .images.result import RegistrationResult as RegistrationResult
+from .io.images import read_image as read_image
+from .io.images import write_image as write_image

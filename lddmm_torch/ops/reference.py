@@ -124,6 +124,10 @@ def trace_adjoint(
     return torch.stack(momenta if backwards else momenta[::-1], 1), covector
 
 
+def _transformed(points: Tensor, matrix: Tensor) -> Tensor:
+    return pad(points[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1))
+
+
 def warp(
     image: Tensor,
     nodes: Tensor,
@@ -142,7 +146,7 @@ def warp(
     Returns:
         Values (B, C, *placement.shape) and, if asked for, the image's slopes there, with a last axis of 4.
     """
-    points = separable(pad(nodes[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1)), placement.bands)
+    points = separable(_transformed(nodes, matrix), placement.bands)
     volume = image.movedim(1, -1)
     values = _confined(_interpolate(volume, points).movedim(-1, 1), work)
     return values, _confined(_interpolate(volume, points, True).movedim(-2, 1), work, vectors=True) if slopes else None
@@ -255,15 +259,15 @@ def distortion(
     return value, _confined(torch.stack(dets).amin(0), work)
 
 
-def displace(field: Tensor, points: Tensor, undo: Tensor | None = None) -> Tensor:
-    """Points (..., 4) moved by a displacement (Z, Y, X, 4) that is constant beyond its grid.
+def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor) -> Tensor:
+    """Points (..., 4) moved by a displacement (Z, Y, X, 4) that is constant beyond its grid, then by a 4×4 matrix.
 
-    With `undo`, that is only the first guess at the x for which x + undo(x) = point; damped Newton steps find it.
+    With `undo`, the displacement is only the first guess at the x for which x + undo(x) = point; damped Newton steps find it.
     """
     targets = points.reshape(1, -1, points.shape[-1])
     best = targets + _interpolate(field[None], targets)
     if undo is None:
-        return best.view_as(points)
+        return _transformed(best.view_as(points), matrix)
     step, least = torch.zeros_like(best), torch.full_like(best[..., :1], torch.inf)
     unit = torch.eye(3, dtype=points.dtype, device=points.device)
     for _ in range(NEWTON_STEPS):
@@ -278,7 +282,7 @@ def displace(field: Tensor, points: Tensor, undo: Tensor | None = None) -> Tenso
         best, least, step = at.where(better, best), size.where(better, least), newton.where(better, step / 2)
         if bool((least < NEWTON_TOLERANCE**2).all()):
             break
-    return best.view_as(points)
+    return _transformed(best.view_as(points), matrix)
 
 
 def ridge(state: Tensor) -> tuple[Tensor, Tensor]:

@@ -94,8 +94,9 @@ def test_determinant(shape):
 @pytest.mark.parametrize("shape", SHAPES[:5])
 def test_displace_and_undo(shape):
     field, points = 0.15 * vectors(*shape), 4 * vectors(5000, seed=1)
-    moved = agree("displace", field, points)
-    assert (agree("displace", -field, moved, field, tolerance=3e-4) - points).abs().max() < 5e-3
+    agree("displace", field, points, None, random(4, 4))
+    moved = agree("displace", field, points, None, torch.eye(4))
+    assert (agree("displace", -field, moved, field, torch.eye(4), tolerance=3e-4) - points).abs().max() < 5e-3
 
 
 def test_ridge_and_adam():

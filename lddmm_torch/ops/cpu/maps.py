@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from lddmm_torch.ops.cpu.arrays import array, require_shape
-from lddmm_torch.ops.cpu.cells import cross, dots
+from lddmm_torch.ops.cpu.arrays import array, columns_of, require_shape
+from lddmm_torch.ops.cpu.cells import combine, cross, dots
 from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import Vector, lane, load_point, point, store, total
@@ -49,7 +49,14 @@ def determinant(points: Tensor) -> Tensor:
 
 @kernel
 def _displace(
-    field: np.ndarray, undo: np.ndarray, steps: int, points: np.ndarray, moved: np.ndarray, begin: int, end: int
+    field: np.ndarray,
+    undo: np.ndarray,
+    steps: int,
+    columns: np.ndarray,
+    points: np.ndarray,
+    moved: np.ndarray,
+    begin: int,
+    end: int,
 ) -> None:
     grid = lattice(field.shape[0], field.shape[1], field.shape[2], LANES)
     first, last = begin * _BLOCK * LANES, min(end * _BLOCK * LANES, len(points))
@@ -79,13 +86,17 @@ def _displace(
                 total(z * cross(y, x)), np.float32(1e-4)
             )
         store(moved, i, best)
+    for i in range(first, last, LANES):
+        store(moved, i, combine(columns, load_point(moved, i)))
 
 
-def displace(field: Tensor, points: Tensor, undo: Tensor | None = None) -> Tensor:
+def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor) -> Tensor:
     require_shape(field, (*field.shape[:3], LANES))
     require_shape(field if undo is None else undo, field.shape)
     moved = zeros(points.shape, points)
     fields = (array(field), array(field), 0) if undo is None else (array(field), array(undo), NEWTON_STEPS)
-    flat = array(points).reshape(-1), array(moved).reshape(-1)
-    in_parallel(lambda *items: _displace(*fields, *flat, *items), np.full(-(-len(flat[0]) // (_BLOCK * LANES)), _BLOCK))
+    flat = columns_of(matrix), array(points).reshape(-1), array(moved).reshape(-1)
+    in_parallel(
+        lambda *items: _displace(*fields, *flat, *items), np.full(-(-points.numel() // (_BLOCK * LANES)), _BLOCK)
+    )
     return moved

@@ -1,0 +1,76 @@
+"""`lddmm register`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from lddmm_torch.cli import options
+
+
+def command(
+    fixed: Annotated[Path, Argument(metavar="FIXED", help="The image that stays.")],
+    moving: Annotated[Path, Argument(metavar="MOVING", help="The image that is brought on to it.")],
+    output: options.OutputDirectory,
+    preset: options.Preset = "default",
+    config: options.Config = None,
+    init: options.Init = None,
+    similarity: options.Similarity = None,
+    fixed_mask: Annotated[Path | None, Option(help="Only voxels above zero count.")] = None,
+    moving_mask: Annotated[Path | None, Option(help="Only voxels above zero count.")] = None,
+    moving_labels: Annotated[Path | None, Option(help="Labels to carry along. They never steer.")] = None,
+    fixed_labels: Annotated[Path | None, Option(help="Labels to score them against.")] = None,
+    fixed_points: Annotated[Path | None, Option(help="Landmarks that guide the registration.")] = None,
+    moving_points: Annotated[Path | None, Option(help="Their partners, in the same order.")] = None,
+    fixed_volume: Annotated[int | None, Option(metavar="N", help="Which volume of a series, from 0.")] = None,
+    moving_volume: Annotated[int | None, Option(metavar="N", help="Which volume of a series, from 0.")] = None,
+    tensor: Annotated[bool, Option("--tensor", help="The images hold diffusion tensors: match those.")] = False,
+    symmetric: Annotated[bool, Option("--symmetric", help="Allow a mismatch at both ends of the string.")] = False,
+    shooting: Annotated[bool, Option("--shooting", help="Optimise the initial momentum alone.")] = False,
+    method: options.Method = None,
+    strings: options.Strings = None,
+    noise: options.Noise = None,
+    seed: options.Seed = None,
+    outputs: options.Outputs = None,
+    report: Annotated[bool, Option("--report", help="Also write report.html.")] = False,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    quiet: options.Quiet = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Register two images, and write the warp, its inverse and the warped image to a directory."""
+    from lddmm_torch.cli.registering import register_files
+    from lddmm_torch.images.outputs import choose_outputs
+
+    switches = {"tensors": tensor or None, "symmetric": symmetric or None, "shooting": shooting or None}
+    settings = options.settings(
+        preset,
+        config,
+        init=init,
+        similarity=similarity,
+        method=method,
+        strings=strings,
+        noise=noise,
+        seed=seed,
+        **switches,
+    )
+    register_files(
+        {"source": fixed, "mask": fixed_mask, "labels": fixed_labels, "points": fixed_points, "volume": fixed_volume},
+        {
+            "source": moving,
+            "mask": moving_mask,
+            "labels": moving_labels,
+            "points": moving_points,
+            "volume": moving_volume,
+        },
+        output,
+        settings,
+        outputs=choose_outputs(outputs),
+        report=report,
+        device=device,
+        threads=threads,
+        scheduler=scheduler,
+        quiet=quiet,
+        overwrite=overwrite,
+    )

@@ -1,0 +1,87 @@
+"""What `lddmm register` does, in the order that wastes least: refuse early, and read the files while torch loads."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lddmm_torch.cli.progress import progress_bar
+from lddmm_torch.images.inputs import load_subject, require_room
+from lddmm_torch.images.preparation import Prepared, prepare_pair
+from lddmm_torch.images.registration import register_prepared
+from lddmm_torch.images.settings import Settings
+from lddmm_torch.io.output import result_directory
+
+if TYPE_CHECKING:
+    from lddmm_torch.images.ensemble import Mapper
+    from lddmm_torch.images.result import RegistrationResult
+
+
+def register_files(
+    fixed: dict[str, Any],
+    moving: dict[str, Any],
+    directory: Path,
+    settings: Settings,
+    *,
+    outputs: tuple[str, ...],
+    report: bool = False,
+    device: str = "auto",
+    threads: int | None = None,
+    scheduler: str | None = None,
+    quiet: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Register two subjects, each given as the arguments of `load_subject`."""
+    started = time.perf_counter()
+
+    def prepared() -> tuple[Prepared, Prepared]:
+        first, second = (
+            load_subject(role, **s, tensors=settings.tensors) for role, s in (("fixed", fixed), ("moving", moving))
+        )
+        return prepare_pair(first, second, settings)
+
+    with ExitStack() as stack:
+        folder = stack.enter_context(result_directory(directory, overwrite=overwrite))
+        require_room(fixed["source"], moving["source"], settings)
+        progress = stack.enter_context(progress_bar(quiet))
+        with ThreadPoolExecutor(1) as reader:
+            reading = reader.submit(prepared)
+            import torch
+
+            from lddmm_torch.images.storage import write_result
+
+            pair = reading.result()
+        if threads:
+            torch.set_num_threads(threads)
+        mapper: Mapper = map
+        if scheduler:
+            from lddmm_torch.studies.cluster import cluster_mapper
+
+            mapper = stack.enter_context(cluster_mapper(scheduler))
+        loading = time.perf_counter() - started
+        result = register_prepared(*pair, settings, device, progress, mapper)
+        del pair, reading
+        result = replace(result, timings={"loading": loading, **result.timings})
+        progress("writing", 0)
+        write_result(result, folder, outputs)
+        if report:
+            from lddmm_torch.report.page import write_report
+
+            progress("report", 0)
+            write_report(result, folder / "report.html")
+    if not quiet:
+        print(_summary(result, directory, time.perf_counter() - started))
+
+
+def _summary(result: "RegistrationResult", directory: Path, seconds: float) -> str:
+    parts = [f"{result.folded_voxels} folded voxels"]
+    if result.dice:
+        parts.insert(0, f"Dice {sum(result.dice.values()) / len(result.dice):.3f}")
+    if result.spread is not None:
+        parts.append(f"{result.spread.energies.shape[1]} strings with noise {result.spread.noise:.3g}")
+        if result.spread.tempering is not None:
+            parts.append(f"effective sample size {result.spread.effective_sample_size:.1f}")
+            parts.append(f"weights tempered by the power {result.spread.tempering:.2g}")
+    return f"Wrote {directory} in {seconds:.1f} s: {', '.join(parts)}"

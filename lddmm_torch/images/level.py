@@ -1,0 +1,74 @@
+"""One level of the pyramid: the two images at one resolution, and the part of the fixed grid that matters."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lddmm_torch import ops
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.images._k import K
+from lddmm_torch.images.volume import Volume
+from lddmm_torch.ops.layout import Placement, Support, Workspace
+
+
+def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) -> Tensor:
+    """The 4×4 matrix from indices of one grid, through a map between worlds, to indices of another."""
+    return torch.from_numpy(np.linalg.inv(target.affine) @ world @ source.affine).to(like)
+
+
+class Level:
+    """The images, coarsened to `spacing`.
+
+    Attributes:
+        radius: of the windows of local similarities, in voxels along each axis.
+        support: the voxels within that reach of the fixed image's foreground, or of its mask.
+    """
+
+    def __init__(self, fixed: Volume, moving: Volume, spacing: float) -> None:
+        self.spacing, self.fixed, self.moving = spacing, fixed, moving
+        self.grid = fixed.grid
+        steps = zip(self.grid.shape, (spacing / self.grid.spacing).round(3), strict=True)
+        self.radius = tuple(min(max(round(K.radius * step), K.minr), K.radius, size - 1) for size, step in steps)
+        matters = fixed.values[0].cpu().numpy().any(0) if fixed.mask is None else fixed.mask[0, 0].cpu().numpy() > 0
+        self.support = Support.around(matters).dilated([r + 1 for r in self.radius])
+        self.values = fixed.values if fixed.mask is None else self.confined(fixed.values)
+        self._known, self._known_grid = _known_part(moving)
+
+    def confined(self, values: Tensor) -> Tensor:
+        return values * self.support.mask(values.device)
+
+    def known(
+        self, nodes: Tensor, placement: Placement, node_grid: Grid, world: np.ndarray, work: Workspace | None = None
+    ) -> Tensor | None:
+        """How far the moving image has data, and is unmasked, where a map leads; None if it has everywhere."""
+        if self._known is None:
+            return None
+        matrix = index_matrix(node_grid, world, self._known_grid, nodes)
+        return ops.warp(self._known, nodes, placement, matrix, work=work)[0]
+
+    def weight(self, nodes: Tensor, placement: Placement, node_grid: Grid, world: np.ndarray) -> Tensor | None:
+        """How much each fixed voxel counts under a map."""
+        known = self.known(nodes, placement, node_grid, world, Workspace(self.support))
+        if known is None or self.fixed.mask is None:
+            return self.fixed.mask if known is None else known
+        return known * self.fixed.mask
+
+
+def _known_part(moving: Volume) -> tuple[Tensor | None, Grid]:
+    """The moving mask, with a rim of zeros beyond each face that cuts through the subject.
+
+    Beyond a face that shows only background there is more background, which is data like any other.
+    """
+    values = moving.values
+    faces = [values.select(axis, end) for axis in (2, 3, 4) for end in (0, -1)]
+    filled = torch.stack([(face.abs() > 0.05).float().mean() for face in faces]).cpu().numpy().reshape(3, 2)
+    rim = (filled > 0.02) & (np.array(moving.grid.shape) > 1)[:, None]
+    if not rim.any():
+        return moving.mask, moving.grid
+    known = pad(
+        torch.ones_like(values[:, :1]) if moving.mask is None else moving.mask, rim[::-1].astype(int).ravel().tolist()
+    )
+    return known, moving.grid.resliced(known.shape[2:], -rim[:, 0].astype(int))

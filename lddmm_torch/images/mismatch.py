@@ -1,0 +1,47 @@
+"""The data term of one level as a function of the map."""
+
+import numpy as np
+from torch import Tensor
+
+from lddmm_torch import ops
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.images.level import Level, index_matrix
+from lddmm_torch.images.terms import Term
+from lddmm_torch.ops.layout import Placement, Workspace
+
+
+class Mismatch:
+    """scale · D(moving ∘ world ∘ map, fixed), for maps (B, *nodes, 4) in indices of the node grid."""
+
+    def __init__(self, level: Level, term: Term, nodes: Grid, world: np.ndarray, scale: float = 1.0) -> None:
+        self.level, self.term, self.nodes, self.world, self.scale = level, term, nodes, world, scale
+        self.placement = Placement.spanning(level.grid.shape, nodes.shape)
+        self.matrix = index_matrix(nodes, world, level.moving.grid, level.values)
+        self._scaled_matrix = self.matrix * scale
+        self.work = Workspace(level.support)
+        self.weight: Tensor | None = None
+
+    def settle(self, nodes: Tensor) -> None:
+        """Decide which voxels count, under a map that later ones will stay close to."""
+        self.weight = self.level.weight(nodes, self.placement, self.nodes, self.world)
+
+    def calibrate(self, nodes: Tensor) -> None:
+        """`settle`, and let the term adapt too."""
+        self.settle(nodes)
+        self.term.calibrate(self.warped(nodes), self.weight)
+
+    def warped(self, nodes: Tensor) -> Tensor:
+        return ops.warp(self.level.moving.values, nodes, self.placement, self.matrix, False, self.work)[0]
+
+    def value(self, nodes: Tensor) -> Tensor:
+        return self.scale * self.term(self.warped(nodes), self.weight, self.work)[0]
+
+    def __call__(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The values (B,), and their derivative by the nodes."""
+        return self._weighted(nodes, self.weight)
+
+    def _weighted(self, nodes: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+        warped, slopes = ops.warp(self.level.moving.values, nodes, self.placement, self.matrix, True, self.work)
+        assert slopes is not None
+        value, residual = self.term(warped, weight, self.work)
+        return self.scale * value, ops.warp_adjoint(slopes, residual, self.placement, self._scaled_matrix, self.work)

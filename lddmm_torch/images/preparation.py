@@ -1,0 +1,118 @@
+"""Images made ready for the solver: axes in a standard order, cropped, the background at 0 and the bright end near 1.
+
+Free of torch, so that this can run while torch loads.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lddmm_torch.errors import InputError, InputWarning
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.orientation import Orientation, lift_points
+from lddmm_torch.images.inputs import Subject, check_pair
+from lddmm_torch.images.settings import Settings
+
+_SAMPLES = 100_000  # voxels that the intensity statistics look at
+_MARGIN = 8  # voxels of background that stay around the foreground, at least
+_LIMITS = -1.5, 1.5  # a few hot voxels must not outweigh the rest
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A subject's voxels (C, Z, Y, X) and mask (Z, Y, X), if any, on a grid that is 3D also for a 2D image."""
+
+    subject: Subject
+    values: np.ndarray
+    grid: Grid
+    mask: np.ndarray | None
+
+
+def prepare_pair(fixed: Subject, moving: Subject, settings: Settings) -> tuple[Prepared, Prepared]:
+    check_pair(fixed, moving)
+    grey = len(fixed.image.channels_first) != len(moving.image.channels_first)
+    return _prepare(fixed, grey, settings.tensors, crop_to_mask=True), _prepare(moving, grey, settings.tensors)
+
+
+def _prepare(subject: Subject, grey: bool, tensors: bool, crop_to_mask: bool = False) -> Prepared:
+    name, orientation = subject.image.name, Orientation.standard(subject.image.grid)
+    values, grid = orientation.apply(subject.image.channels_first), orientation.grid
+    if grey and len(values) > 1:
+        values = values[:3].mean(0, keepdims=True)
+    mask = None if subject.mask is None else orientation.apply(subject.mask.channels_first)[0] > 0
+    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        finite = finite.all(0)
+        count = finite.size - np.count_nonzero(finite)
+        mask = finite if mask is None else mask & finite
+        if not mask.any():
+            raise InputError(f"{name}: every voxel that counts is NaN or infinite")
+        subject = replace(
+            subject, notes=(*subject.notes, f"{name}: {count} voxels are NaN or infinite, and are masked")
+        )
+        warnings.warn(subject.notes[-1], InputWarning, stacklevel=1)
+    ranges = _tensor_ranges(values) if tensors else [intensity_range(channel) for channel in values]
+    if all(low == high for low, high in ranges):
+        raise InputError(f"{name}: the image is constant, so there is nothing to register")
+
+    wanted = values[0] != ranges[0][0]
+    for channel, (low, _) in zip(values[1:], ranges[1:], strict=True):
+        wanted |= channel != low
+    if mask is not None and not (wanted & mask).any():
+        raise InputError(f"{name}: the image is constant inside its mask")
+    if mask is not None and crop_to_mask:
+        wanted &= mask
+    if subject.points is not None:
+        index = grid.to_index(lift_points(subject.points)).round()
+        wanted[*np.clip(index, 0, np.array(grid.shape) - 1).astype(int).T] = True
+    box = _box(wanted)
+    grid = grid.resliced([part.stop - part.start for part in box], [part.start for part in box])
+
+    scaled = np.empty((len(values), *grid.shape), np.float32)
+    for target, channel, (low, high) in zip(scaled, values, ranges, strict=True):
+        np.divide(channel[box] - low, high - low or 1, out=target, casting="unsafe")
+        if mask is not None:
+            np.nan_to_num(target, copy=False, posinf=0, neginf=0)
+        target.clip(*_LIMITS, out=target)
+    return Prepared(subject, scaled, grid, None if mask is None else mask[box].astype(np.float32, order="C"))
+
+
+def intensity_range(values: np.ndarray) -> tuple[np.floating, np.floating]:
+    """The background, or failing one a low percentile; and a high percentile of what lies above it."""
+    kind, long = np.result_type(values.dtype, np.float32), [n > 32 for n in values.shape]
+    stride = max(1, round((values.size / _SAMPLES) ** (1 / max(sum(long), 1))))
+    for sample in values[tuple(slice(None, None, stride if is_long else 1) for is_long in long)], values:
+        sample = np.sort(sample[np.isfinite(sample)].astype(kind))
+        if not sample.size or sample[0] == sample[-1]:
+            continue
+        low, common = sample[sample.size // 500], sample[sample.size // 10]
+        low = sample[0] if low == sample[-1] else low
+        # Resampling leaves a few voxels below a background that is otherwise exactly constant.
+        if np.count_nonzero(sample == common) > sample.size // 10 and common < sample[-1]:
+            low = common if common - low < 0.2 * (_high(sample, common) - common) else low
+        return low, _high(sample, low)
+    return kind.type(0), kind.type(0)
+
+
+def _high(ordered: np.ndarray, low: np.floating) -> np.floating:
+    above = ordered[np.searchsorted(ordered, low, "right") :]
+    return above[len(above) * 99 // 100]
+
+
+def _tensor_ranges(values: np.ndarray) -> list[tuple[np.floating, np.floating]]:
+    """One scale for all six components, and no offset, so that they remain a tensor."""
+    size = np.abs(values[[0, 2, 5]]).mean(0)
+    sizes = size[np.isfinite(size) & (size > 0)]
+    return [(np.float32(0), np.float32(2 * np.median(sizes) if sizes.size else 0))] * 6
+
+
+def _box(wanted: np.ndarray) -> tuple[slice, ...]:
+    plane = wanted.any(0)
+    used = [np.flatnonzero(line) for line in (wanted.any((1, 2)), plane.any(1), plane.any(0))]
+    margins = [max(_MARGIN, (at[-1] - at[0]) // 20) for at in used]
+    return tuple(
+        slice(max(at[0] - margin, 0), min(at[-1] + margin + 1, size))
+        for at, margin, size in zip(used, margins, wanted.shape, strict=True)
+    )

@@ -1,0 +1,121 @@
+"""What can be chosen about a registration, and the presets. Free of torch, so that mistakes are refused at once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from lddmm_torch.errors import InputError
+from lddmm_torch.io.config import from_mapping, read_config
+from lddmm_torch.io.refusals import PathLike, suggestion
+
+_Positive = Annotated[float, Meta(gt=0, lt=1e30)]
+_NotNegative = Annotated[float, Meta(ge=0, lt=1e30)]
+_STARTS = ("none", "centre", "rigid", "affine")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The choices of a registration; docs/registration.md explains each. None means: derive it from the rest.
+
+    Lengths "in voxels" are in the fixed image's median spacing. `noise`, `noise_spacing` and `point_error` are in
+    world units.
+    """
+
+    init: Literal["none", "centre", "rigid", "affine"] | tuple[tuple[float, ...], ...] = "affine"
+    similarity: Literal["lncc", "ssd", "mi", "mind"] | None = None
+    tensors: bool = False
+    symmetric: bool = False
+    shooting: bool = False
+    point_error: _Positive | None = None
+
+    method: Literal["beg", "zero-temperature", "finite-temperature", "em"] | None = None
+    strings: Annotated[int, Meta(ge=1, le=100_000)] | None = None
+    noise: _NotNegative | None = None
+    noise_spacing: _Positive | None = None
+    seed: Annotated[int, Meta(ge=0)] = 0
+    string_iterations: Annotated[int, Meta(ge=1)] | None = 20
+
+    iterations: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(min_length=1, max_length=10)] = (20, 30, 10)
+    adapt_levels: bool = True
+    optimiser: Literal["adam", "lbfgs", "gradient"] = "adam"
+    reparametrise: bool = False
+    time_steps: Annotated[int, Meta(ge=1, le=1000)] | None = None
+    map_spacing: Annotated[float, Meta(ge=1, le=64)] = 2.0
+    kernel_widths: Annotated[tuple[_Positive, ...], Meta(min_length=1)] = (8.0, 4.0, 2.0)
+    kernel_amplitudes: tuple[_Positive, ...] | None = None
+    stiffness: _Positive | None = None
+    distortion_penalty: _NotNegative = 1.0
+
+    def __post_init__(self) -> None:
+        if not any(self.iterations):
+            raise InputError("iterations: at least one level needs an iteration")
+        if self.kernel_amplitudes is not None and len(self.kernel_amplitudes) != len(self.kernel_widths):
+            raise InputError("kernel_amplitudes needs one value for each of kernel_widths")
+        if self.method == "beg" and (self.noise or (self.strings or 1) > 1):
+            raise InputError("method beg has no noise and one string; choose zero-temperature or finite-temperature")
+        if self.optimiser == "lbfgs" and self.chosen_method in ("finite-temperature", "em"):
+            raise InputError(f"optimiser lbfgs needs fixed noise, which method {self.method} does not have")
+        if self.tensors and self.similarity not in (None, "ssd"):
+            raise InputError(f"tensors are compared by their squared difference, not by {self.similarity}")
+        if not isinstance(self.init, str) and {len(row) for row in self.init} not in ({3}, {4}):
+            raise InputError("init is none, centre, rigid, affine, or a 3×3 or 4×4 matrix")
+
+    @property
+    def chosen_method(self) -> Literal["beg", "zero-temperature", "finite-temperature", "em"]:
+        return self.method or ("beg" if self.strings is None and self.noise is None else "zero-temperature")
+
+    @property
+    def chosen_strings(self) -> int:
+        return self.strings or (1 if self.chosen_method == "beg" else 8)
+
+    @property
+    def chosen_time_steps(self) -> int:
+        return self.time_steps or (6 if self.shooting else 2)
+
+    @property
+    def chosen_similarity(self) -> Literal["lncc", "ssd", "mi", "mind"]:
+        return self.similarity or ("ssd" if self.tensors else "lncc")
+
+
+PRESETS = {
+    "fast": Settings(iterations=(15, 20, 3)),
+    "default": Settings(),
+    "accurate": Settings(iterations=(30, 50, 50), map_spacing=1.5),
+}
+
+
+def choose_settings(preset: str | Settings, config: PathLike | None, changes: Mapping[str, Any]) -> Settings:
+    """A preset, changed by a configuration file, changed in turn by single values."""
+    if not isinstance(preset, Settings) and preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}; {suggestion(str(preset), PRESETS)}")
+    settings = preset if isinstance(preset, Settings) else PRESETS[preset]
+    if config is not None:
+        settings = read_config(config, Settings, settings)
+    changes = dict(changes)
+    if "init" in changes:
+        changes["init"] = _start(changes["init"])
+    if changes.get("method") == "beg":  # whatever a stochastic configuration file said
+        changes = {"strings": None, "noise": None} | changes
+    return from_mapping(changes, Settings, settings, "settings")
+
+
+def _start(init: Any) -> Any:
+    """A file or a transform becomes its matrix, so that the stored configuration stands alone."""
+    if isinstance(init, str) and (word := init.lower().replace("center", "centre")) in _STARTS:
+        return word
+    if isinstance(init, str | os.PathLike):
+        from lddmm_torch.io.fields import read_transform
+        from lddmm_torch.io.results import read_result_affine
+
+        if not os.path.exists(init):  # noqa: PTH110
+            raise InputError(f"init: {init} is no file; {suggestion(str(init), _STARTS)}")
+        name, init = init, read_result_affine(init) if os.path.isdir(init) else read_transform(init)  # noqa: PTH112
+        if not hasattr(init, "matrix"):
+            raise InputError(f"{name}: a registration can start from an affine transform only")
+    return np.asarray(getattr(init, "matrix", init)).tolist()

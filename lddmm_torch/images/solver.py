@@ -1,0 +1,113 @@
+"""Descent through the stages of a pyramid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from lddmm_torch.images._k import K
+from lddmm_torch.images.basis import Basis
+from lddmm_torch.images.guides import Guides, GuideTerm
+from lddmm_torch.images.mismatch import Mismatch
+from lddmm_torch.images.problem import ImageProblem
+from lddmm_torch.images.pyramid import Pyramid, Stage
+from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.terms import TERMS
+from lddmm_torch.images.volume import coarser_grid
+from lddmm_torch.strings.adam import Adam
+from lddmm_torch.strings.em import Sampling
+from lddmm_torch.strings.evolve import Evolution, Method, evolve
+from lddmm_torch.strings.gradient import GradientSteps
+from lddmm_torch.strings.lbfgs import LBFGS
+from lddmm_torch.strings.stepper import Stepper
+
+_COHERENT_GAIN = 1.58  # Σ of a row of `gaussian_root`: what equal steps of all coefficients add up to, for each axis
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What all stages and all strings of a registration share.
+
+    Attributes:
+        world: the affine start, from the fixed world to the moving one.
+    """
+
+    pyramid: Pyramid
+    settings: Settings
+    world: np.ndarray
+    guides: Guides | None
+
+    @property
+    def stiffness(self) -> float:
+        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * K.lam
+
+    def problem(self, stage: Stage) -> ImageProblem:
+        pyramid, settings = self.pyramid, self.settings
+        level, nodes = pyramid.level(stage.shrink), coarser_grid(pyramid.box, stage.node_spacing * pyramid.unit)
+        mismatch_type, problem_type = Mismatch, ImageProblem
+        if settings.chosen_similarity == "mind":
+            from lddmm_torch.images.features import described
+
+            level = described(level, self.world)
+        if settings.symmetric:
+            from lddmm_torch.images.symmetric import SymmetricMismatch as mismatch_type
+        if settings.tensors:
+            from lddmm_torch.images.features import TensorMismatch as mismatch_type
+        if settings.shooting:
+            from lddmm_torch.images.shooting import ShootingProblem as problem_type
+
+        voxel, cell = (float(np.prod(grid.spacing[-pyramid.ndim :] / pyramid.unit)) for grid in (level.grid, nodes))
+        term = TERMS[settings.chosen_similarity](level)
+        return problem_type(
+            Basis(pyramid.box, nodes.shape, stage.scales, 1 if settings.shooting else settings.chosen_time_steps),
+            settings.chosen_time_steps,
+            mismatch_type(level, term, nodes, self.world, voxel / self.stiffness),
+            pyramid.unit,
+            settings.distortion_penalty * cell * K.pen,
+            self.guides and GuideTerm(self.guides, nodes, self.world, level.values),
+        )
+
+    def descend(
+        self,
+        problem: ImageProblem,
+        stage: Stage,
+        state: Tensor | None,
+        method: Method = "beg",
+        strings: Sequence[int] = (0,),
+        first_draw: int = 0,
+        tick: Callable[[], None] | None = None,
+    ) -> Evolution:
+        """One stage, from the state that another one reached, or from rest."""
+        state = problem.extended(state)
+        problem.mismatch.calibrate(problem.nodes(state))
+        return evolve(
+            problem,
+            state,
+            method=method,
+            stepper=self._stepper(problem, stage),
+            iterations=stage.iterations,
+            strings=strings,
+            tolerance=0 if self.settings.optimiser == "adam" else 1e-6,
+            reparametrise_every=10 * self.settings.reparametrise,
+            first_draw=first_draw,
+            sampling=Sampling(chunk=1),
+            progress=tick and (lambda *_: tick()),
+        )
+
+    def _stepper(self, problem: ImageProblem, stage: Stage) -> Stepper:
+        if self.settings.optimiser != "adam":
+            return LBFGS() if self.settings.optimiser == "lbfgs" else GradientSteps()
+        ndim, root_steps = self.pyramid.ndim, math.sqrt(problem.basis.steps)
+        # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
+        reach = K.rate * stage.eagerness * stage.shrink**K.lrate / (root_steps * _COHERENT_GAIN**ndim)
+        return Adam(
+            sizes=problem.basis.sizes,
+            rates=[reach / scale.amplitude * (scale.width / self.pyramid.unit / 2) ** K.rpow for scale in stage.scales],
+            floors=[
+                K.afloor * s.amplitude / root_steps * (s.width / self.pyramid.unit) ** (ndim / 2) for s in stage.scales
+            ],
+        )

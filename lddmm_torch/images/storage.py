@@ -1,0 +1,148 @@
+"""The folder of a registration, format version 1. docs/results.md describes it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lddmm_torch import __version__
+from lddmm_torch.errors import InputError
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.flow import Flow
+from lddmm_torch.images.labels import VolumeInterval
+from lddmm_torch.images.outputs import choose_outputs
+from lddmm_torch.images.result import History, RegistrationResult
+from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.spread import Spread
+from lddmm_torch.images.transform import FlowTransform
+from lddmm_torch.io.config import read_config, write_config
+from lddmm_torch.io.fields import write_displacement
+from lddmm_torch.io.images import read_image, write_image
+from lddmm_torch.io.output import read_record, write_record
+from lddmm_torch.io.refusals import PathLike, naming
+from lddmm_torch.io.results import REGISTRATION, VERSION
+
+_INPUTS = "fixed", "moving", "fixed_labels", "moving_labels"
+
+
+def write_result(result: RegistrationResult, folder: Path, outputs: Iterable[str] | None = None) -> None:
+    """Fill an empty folder. Outputs that the result does not have are passed over."""
+    started, spread = time.perf_counter(), result.spread
+
+    def warped(path: Path) -> None:
+        if result.settings.tensors:
+            from lddmm_torch.io.tensors import write_tensors
+
+            write_tensors(result.warped, path)
+        else:
+            _write(result.warped, path)
+
+    writers: dict[str, Callable[[Path], None]] = {
+        "warped": warped,
+        "warp": lambda path: write_displacement(result.displacement, path),
+        "inverse_warp": lambda path: write_displacement(result.inverse.displacement(result.moving.grid), path),
+        "jacobian": lambda path: _write(result.jacobian, path),
+        "labels": lambda path: _write(result.labels, path),
+        "uncertainty": lambda path: _write(result.uncertainty, path),
+        "label_entropy": lambda path: _write(spread and spread.label_entropy, path),
+        "state": lambda _: _write_state(result, folder / "state"),
+    }
+    for name in choose_outputs(outputs):
+        writers[name](folder / f"{name}.nii.gz")
+    write_config(result.settings, folder / "config.yaml")
+    record = _record(result)
+    record["timings"] = {**result.timings, "writing": time.perf_counter() - started}
+    write_record(folder, REGISTRATION, VERSION, record)
+
+
+def _write(image: Image | None, path: Path) -> None:
+    if image is not None:
+        write_image(image, path, kind="vector")
+
+
+def _write_state(result: RegistrationResult, folder: Path) -> None:
+    folder.mkdir()
+    for name in _INPUTS:
+        _write(getattr(result, name), folder / f"{name}.nii.gz")
+    flow = result._flow
+    arrays = {"increments": flow.increments[0, ..., :3].numpy(), "affine": flow.grid.affine}
+    if result.spread is not None:
+        tube = result.spread.tube
+        arrays |= {"tube": tube.array, "tube_affine": tube.grid.affine}
+        if result.spread.label_entropy is not None:
+            _write(result.spread.label_entropy, folder / "label_entropy.nii.gz")
+    with (folder / "flow.npz").open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def _record(result: RegistrationResult) -> dict[str, Any]:
+    history, spread, jacobian = result.history, result.spread, result.jacobian.array
+    record: dict[str, Any] = {
+        "package_version": __version__,
+        "inputs": {name: image.name for name in _INPUTS if (image := getattr(result, name)) is not None},
+        "method": result.settings.chosen_method,
+        "similarity": result.settings.chosen_similarity,
+        "folded_voxels": result.folded_voxels,
+        "jacobian_range": [jacobian.min(), jacobian.max()],
+        "warnings": result.warnings,
+        "affine": result.affine.matrix,
+    }
+    if result.dice:
+        record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
+    record["energies"] = {"total": history.energy, **vars(history)}
+    if spread is not None:
+        volumes = spread.label_volumes and {label: asdict(size) for label, size in spread.label_volumes.items()}
+        record["strings"] = {
+            "count": spread.energies.shape[1],
+            "noise": spread.noise,
+            "effective_sample_size": spread.effective_sample_size,
+            "tempering": spread.tempering,
+            "label_volumes": volumes,
+            "energies": spread.energies,
+        }
+    return record
+
+
+def read_result(directory: PathLike) -> RegistrationResult:
+    record = read_record(directory, REGISTRATION, VERSION)
+    folder = Path(directory).expanduser()
+    if not (folder / "state").is_dir():
+        raise InputError(f"{directory}: has no state to load; register again with state in --outputs")
+    with naming(folder, "the result of a registration"), np.load(folder / "state" / "flow.npz") as arrays:
+        images = dict.fromkeys(_INPUTS)
+        for role in images.keys() & record["inputs"].keys():
+            stored = read_image(folder / "state" / f"{role}.nii.gz")
+            images[role] = Image(stored.array, stored.grid, record["inputs"][role])
+        increments = torch.from_numpy(np.pad(arrays["increments"].astype(np.float32), [(0, 0)] * 4 + [(0, 1)]))
+        flow = Flow(increments[None], Grid(increments.shape[1:4], arrays["affine"]))
+        return RegistrationResult(
+            **images,
+            settings=read_config(folder / "config.yaml", Settings),
+            history=History(*(np.array(record["energies"][key]) for key in ("kinetic", "mismatch", "shrink"))),
+            spread=_read_spread(record["strings"], arrays, folder, images["fixed"].grid)
+            if "strings" in record
+            else None,
+            timings=record["timings"],
+            warnings=tuple(record["warnings"]),
+            _transform=FlowTransform(flow, np.array(record["affine"], float)),
+        )
+
+
+def _read_spread(record: dict[str, Any], arrays: Any, folder: Path, fixed: Grid) -> Spread:
+    tube, volumes = arrays["tube"], record["label_volumes"]
+    return Spread(
+        record["noise"],
+        np.array(record["energies"]),
+        Image(tube, Grid(tube.shape[:-1], arrays["tube_affine"], fixed.plane), "tube"),
+        None if volumes is None else read_image(folder / "state" / "label_entropy.nii.gz"),
+        volumes and {(float if "." in key else int)(key): VolumeInterval(**size) for key, size in volumes.items()},
+        record["effective_sample_size"],
+        record["tempering"],
+    )

@@ -1,0 +1,148 @@
+"""The transform that a registration finds, on points and, through the compiled kernels, on whole grids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from lddmm_torch import ops
+from lddmm_torch.geometry.grid import Grid, apply_matrix
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.geometry.orientation import Orientation, lift_matrix, lift_points
+from lddmm_torch.images.flow import Flow
+from lddmm_torch.ops.cpu.pool import in_parallel
+from lddmm_torch.ops.layout import LANES, Placement
+from lddmm_torch.transforms.base import Transform
+from lddmm_torch.transforms.interpolation import Interpolation
+
+_SLAB_VOXELS = 200_000
+_ALL_LANES = np.frombuffer(bytes([1] * LANES), np.uint32)[0]
+
+
+class FlowTransform(Transform):
+    """T = affine ∘ φ⁻¹, with φ⁻¹ linear between the flow's nodes; or the inverse of exactly that map."""
+
+    def __init__(self, flow: Flow, affine: np.ndarray, inverted: bool = False, shift: Tensor | None = None) -> None:
+        self.flow, self.affine, self._inverted = flow, affine, inverted
+        self._surveyed: tuple[Image, Image] | None = None
+        self._shift = flow.shift() if shift is None else shift
+        ends = flow.grid.affine, lift_matrix(affine) @ flow.grid.affine
+        self._source, self._target = ends[::-1] if inverted else ends  # each from node indices to a world
+
+    @property
+    def ndim(self) -> int:
+        return len(self.affine) - 1
+
+    def inverse(self) -> FlowTransform:
+        return FlowTransform(self.flow, self.affine, not self._inverted, self._shift)
+
+    @cached_property
+    def _fields(self) -> tuple[Tensor, Tensor | None]:
+        """What `ops.displace` takes. The flow run forwards is a close guess at the inverse."""
+        return (self.flow.shift(backwards=False), self._shift) if self._inverted else (self._shift, None)
+
+    def map_points(self, points: ArrayLike) -> np.ndarray:
+        index = apply_matrix(np.linalg.inv(self._source), lift_points(self._as_points(points)))
+        start = torch.from_numpy(np.pad(index, [(0, 0), (0, 1)]).astype(np.float32))
+        moved = ops.displace(self._fields[0], start, self._fields[1], torch.eye(4))
+        return apply_matrix(self._target, index + (moved - start)[:, :3].numpy())[:, : self.ndim]
+
+    def _sweep(
+        self, grid: Grid, world: np.ndarray, visit: Callable[[slice, slice, np.ndarray], None], halo: int = 0
+    ) -> None:
+        """Call `visit(planes, own, points)` with world·T at slabs of a lifted grid; `own` picks those outside the halo."""
+        depth, height, width = grid.shape
+        field, undo = self._fields
+        starts = _Lattice(np.linalg.inv(self._source) @ grid.affine, grid.shape)
+        matrix = torch.from_numpy(world @ self._target).float()
+        thickness = max(_SLAB_VOXELS // (height * width), 1, 8 * halo)
+
+        def task(begin: int, end: int) -> None:
+            for first in range(begin, end, thickness):
+                planes = slice(first, min(first + thickness, end))
+                low, high = max(first - halo, 0), min(planes.stop + halo, depth)
+                moved = ops.displace(field, torch.from_numpy(starts.slab(slice(low, high))), undo, matrix)
+                visit(planes, slice(first - low, planes.stop - low), moved.numpy())
+
+        in_parallel(task, np.full(depth, height * width), 1)
+
+    def survey(self, grid: Grid) -> tuple[Image, Image]:
+        """`displacement` and `jacobian` in one pass. The first grid's are kept."""
+        if self._surveyed is not None and self._surveyed[0].grid is grid:
+            return self._surveyed
+        self._check_dimension(grid.ndim, "the grid")
+        order = Orientation.reversed(grid)
+        lifted = order.grid
+        field, ratio = np.empty((self.ndim, *lifted.shape), np.float32), np.empty((1, *lifted.shape), np.float32)
+        # Positions are taken from the centre, so that a far origin costs no digits. Lanes are (z, y, x) of the world.
+        centred = np.eye(4)[[2, 1, 0, 3]]
+        centred[:3, 3] = -lifted.centre[::-1]
+        before, lanes = _Lattice(centred @ lifted.affine, lifted.shape), slice(3 - self.ndim, 3)
+        voxel = np.float32(np.linalg.det((centred @ lifted.affine)[lanes, lanes]))
+
+        def visit(planes: slice, own: slice, points: np.ndarray) -> None:
+            ratio[0, planes] = ops.determinant(torch.from_numpy(points)[None])[0].numpy()[own] / voxel
+            field[:, planes] = np.moveaxis(points[own] - before.slab(planes), -1, 0)[lanes][::-1]
+
+        self._sweep(lifted, centred, visit, halo=1)
+        found = (
+            Image(np.moveaxis(order.restore(field), 0, -1), grid, "warp"),
+            Image(order.restore(ratio)[0], grid, "jacobian"),
+        )
+        self._surveyed = self._surveyed or found
+        return found
+
+    def displacement(self, grid: Grid) -> Image:
+        return self.survey(grid)[0]
+
+    def jacobian(self, grid: Grid) -> Image:
+        """det DT by central differences: above 1 where the other space is the larger."""
+        return self.survey(grid)[1]
+
+    def resample(self, image: Image, grid: Grid, interpolation: Interpolation = "linear") -> Image:
+        if interpolation not in ("linear", "label") or (interpolation == "linear" and image.array.dtype == np.float64):
+            return super().resample(image, grid, interpolation)
+        self._check_dimension(image.grid.ndim, image.name)
+        self._check_dimension(grid.ndim, "the grid")
+        order, own_order = Orientation.reversed(grid), Orientation.reversed(image.grid)
+        source = own_order.apply(image.channels_first)
+        source = np.array(source, None if interpolation == "label" else np.float32, order="C")
+        if interpolation == "linear" and not np.isfinite(source).all():
+            np.nan_to_num(source, copy=False, posinf=0, neginf=0)
+        result = np.empty((len(source), *order.grid.shape), source.dtype)
+        limits = np.tile(np.array([*source.shape[1:], 1], np.float32), order.grid.shape[2]).reshape(-1, LANES)
+
+        def visit(planes: slice, _: slice, points: np.ndarray) -> None:
+            nearest = points + np.float32(0.5)
+            inside = ((nearest >= 0) & (nearest < limits)).view(np.uint32)[..., 0] == _ALL_LANES
+            if interpolation == "label":
+                z, y, x, _ = np.moveaxis(nearest.astype(np.int32), -1, 0)
+                flat = (z.astype(np.intp) * source.shape[2] + y) * source.shape[3] + x
+                values = source.reshape(len(source), -1).take(flat, 1, mode="clip")
+            else:
+                every = Placement(points.shape[:3], points.shape[:3])
+                tensors = torch.from_numpy(source)[None], torch.from_numpy(points)[None]
+                values = ops.warp(*tensors, every, torch.eye(4))[0][0].numpy()
+            result[:, planes] = np.where(inside, values, source.dtype.type(0))
+
+        self._sweep(order.grid, np.linalg.inv(own_order.grid.affine), visit)
+        array = np.moveaxis(order.restore(result), 0, -1)
+        return Image(array if image.array.ndim > self.ndim else array[..., 0], grid, image.name)
+
+
+class _Lattice:
+    """An affine function of the voxel index, a slab (z, Y, X, 4) at a time. Whole rows are added, which NumPy does fast."""
+
+    def __init__(self, matrix: np.ndarray, shape: tuple[int, ...]) -> None:
+        along_z, along_y, along_x, origin = np.pad(matrix[:3], [(0, 1), (0, 0)]).T
+        row = origin + np.arange(shape[2])[:, None] * along_x
+        self._plane = (row + np.arange(shape[1])[:, None, None] * along_y).astype(np.float32)
+        self._rise = np.repeat(np.arange(shape[0])[:, None, None, None] * along_z, shape[2], 2).astype(np.float32)
+
+    def slab(self, planes: slice) -> np.ndarray:
+        return self._plane + self._rise[planes]

@@ -1,0 +1,75 @@
+"""A prepared image on its device, and coarser copies of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch import ops
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.images._k import K
+from lddmm_torch.images.preparation import Prepared
+from lddmm_torch.ops.layout import Band, Bands
+
+
+@dataclass(frozen=True)
+class Volume:
+    """An image with intensities of about 0 to 1.
+
+    Attributes:
+        values: (1, C, Z, Y, X).
+        grid: three-dimensional, also for a 2D image.
+        mask: (1, 1, Z, Y, X), how much each voxel counts; None where all count fully.
+    """
+
+    values: Tensor
+    grid: Grid
+    mask: Tensor | None = None
+
+    @classmethod
+    def on(cls, device: torch.device, prepared: Prepared) -> Volume:
+        mask = None if prepared.mask is None else torch.from_numpy(prepared.mask)[None, None].to(device)
+        return cls(torch.from_numpy(prepared.values)[None].to(device), prepared.grid, mask)
+
+    def coarsened(self, spacing: float) -> Volume:
+        """Smoothed and resampled to about that spacing, along the axes that are clearly finer."""
+        grid = coarser_grid(self.grid, spacing)
+        if grid.shape == self.grid.shape:
+            return self
+        bands = tuple(_smoothing(old, new) for old, new in zip(self.grid.shape, grid.shape, strict=True))
+        return Volume(filtered(self.values, bands), grid, None if self.mask is None else filtered(self.mask, bands))
+
+
+def filtered(images: Tensor, bands: Bands) -> Tensor:
+    """`ops.separable` for images (B, C, Z, Y, X)."""
+    return ops.separable(images.flatten(0, 1)[..., None], bands)[..., 0].unflatten(0, images.shape[:2])
+
+
+def spanning_grid(grid: Grid, shape: Sequence[int]) -> Grid:
+    """The grid of another shape with the same corner voxels."""
+    steps = [(old - 1) / (new - 1) if new > 1 else 1 for old, new in zip(grid.shape, shape, strict=True)]
+    return grid.resliced(shape, 0, steps)
+
+
+def coarser_grid(grid: Grid, spacing: float) -> Grid:
+    """Over the same box. An axis that would gain little stays as it is, since resampling blurs."""
+    steps = (spacing / grid.spacing).round(4)  # the last digits of a header must not decide a shape
+    sizes = zip(grid.shape, steps, strict=True)
+    return spanning_grid(grid, [n if step < 1.4 else max(round((n - 1) / step) + 1, min(n, 4)) for n, step in sizes])
+
+
+def gaussian_band(size: int, centres: np.ndarray, width: float) -> Band:
+    """Weighted means of an axis's voxels around the given indices. The tails are cut, as they would be denormal."""
+    distance = (centres[:, None] - np.arange(size)) / width
+    weights = np.maximum(np.exp(-(distance**2) / 2) - 0.01, 0)
+    return Band(weights / weights.sum(1, keepdims=True))
+
+
+def _smoothing(old: int, new: int) -> Band:
+    if old == new:
+        return Band(np.eye(old))
+    return gaussian_band(old, np.linspace(0, old - 1, new), K.smooth * (old - 1) / (new - 1))

@@ -1,0 +1,57 @@
+"""Adam with a decaying step, for millions of unknowns and few iterations. Fresh noise does not trouble it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lddmm_torch import ops
+from lddmm_torch.ops.layout import zeros
+from lddmm_torch.strings.problem import Problem
+from lddmm_torch.strings.stepper import Objective, Schedule, Search, Step
+from lddmm_torch.images._k import K
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adam:
+    """Steps in place on one string whose state is a list of vectors, (1, N, 4).
+
+    Attributes:
+        sizes: the state is cut into blocks of these lengths.
+        rates: for each block, the length of a vector's first steps.
+        floors: for each block, the size of gradient below which steps are proportional to it.
+    """
+
+    sizes: Sequence[int]
+    rates: Sequence[float]
+    floors: Sequence[float]
+
+    def start(self, problem: Problem, schedule: Schedule) -> Search:
+        return _AdamSearch(self, schedule.iterations)
+
+
+class _AdamSearch:
+    def __init__(self, settings: Adam, iterations: int) -> None:
+        self.settings, self.iterations = settings, iterations
+        self.taken = self.remembered = 0
+
+    def forget(self) -> None:
+        self.remembered = 0
+
+    def step(self, state: Tensor, objective: Objective) -> Step:
+        here = objective(state)
+        if not self.taken:
+            self.mean, self.square = zeros(state.shape, state), zeros(state.shape[:2], state)
+        self.taken, self.remembered = self.taken + 1, self.remembered + 1
+        # These shares make the running averages unbiased from the first step.
+        shares = (1 - K.b1) / (1 - K.b1**self.remembered), (1 - K.b2) / (1 - K.b2**self.remembered)
+        cooling = K.last + (1 - K.last) * (1 + math.cos(math.pi * (self.taken - 1) / self.iterations)) / 2
+        cooling *= min(1, self.taken / K.warm)
+        blocks = (torch.split(x, list(self.settings.sizes), 1) for x in (state, here.gradient, self.mean, self.square))
+        for w, gradient, mean, square, rate, floor in zip(
+            *blocks, self.settings.rates, self.settings.floors, strict=True
+        ):
+            ops.adam(w, gradient, mean, square, rate * cooling, shares, floor)
+        return Step(state, here)
