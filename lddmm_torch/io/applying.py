@@ -62,6 +62,11 @@ def apply_to_image(
     elif grid.ndim == 3:
         raise InputError(f"{reference} is 3D but the transform is 2D")
     array = transform.resample(image, grid, interpolation).array
+    if not array.any() and image.array.any():
+        message = (
+            f"{source}: nothing of it lands on the output's grid; is it in the space that the transform starts from?"
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
     if (
         header.dtype.kind in "iu"
         and array.dtype.kind == "f"

@@ -75,8 +75,8 @@ def _checked(value: Any, kind: types.Type, default: Any, where: str) -> Any:
     """The value with the schema's own spelling of keys and choices, and the defaults filled in."""
     options = kind.types if isinstance(kind, types.UnionType) else (kind,)
     options = tuple(option.type if isinstance(option, types.Metadata) else option for option in options)
-    if isinstance(value, float) and math.isnan(value):
-        raise InputError(f"{where}: NaN is not a setting")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{where}: must be finite, not NaN or infinite")
     for option in options:
         if isinstance(value, dict) and isinstance(option, types.DataclassType):
             return _checked_fields(value, option, default if isinstance(default, dict) else {}, where)
@@ -92,8 +92,8 @@ def _checked(value: Any, kind: types.Type, default: Any, where: str) -> Any:
     if any(isinstance(option, types.FloatType | types.IntType) for option in options):
         if re.fullmatch(r"[-+]?\d+,\d+", value):
             raise InputError(f"{where}: {value!r} is ambiguous; write a decimal point, or a list in [brackets]")
-        if _folded(value).lstrip("+_") == "nan":
-            raise InputError(f"{where}: NaN is not a setting")
+        if _folded(value).lstrip("+_") in ("nan", "inf", "infinity"):
+            return _checked(math.nan, kind, None, where)
     elif choices:
         raise InputError(f"{where}: unknown value {value!r}; {suggestion(value, map(str, choices.values()))}")
     return value

@@ -64,7 +64,10 @@ def read_transform(path: PathLike) -> Transform:
         if is_image_file(path):
             return DisplacementTransform(read_displacement(path))
         affine = None if has_suffix(path, ".h5", ".hdf5") else read_affine(path)
-        return affine or _from_simple_itk(itk_images.simple_itk().ReadTransform(str(path)), str(path))
+        if affine is not None:
+            return affine
+        with itk_images.quiet_failure():
+            return _from_simple_itk(itk_images.simple_itk().ReadTransform(str(path)), str(path))
 
 
 def _from_simple_itk(transform: Any, name: str) -> Transform:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +25,21 @@ def simple_itk() -> Any:
     except ImportError:
         raise InputError("this format needs SimpleITK: pip install 'lddmm_torch[itk]'") from None
     return SimpleITK
+
+
+@contextmanager
+def quiet_failure() -> Iterator[None]:
+    """Hold back what ITK's readers print to standard error, and drop it if they fail: the exception says enough."""
+    with tempfile.TemporaryFile() as held:
+        original = os.dup(2)
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+        held.seek(0)
+        os.write(2, held.read())
 
 
 def describe(source: Any, components: int, dtype: np.dtype) -> Header:
@@ -47,12 +66,19 @@ def open_itk(path: Path) -> tuple[Header, VoxelReader]:
     sitk = simple_itk()
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
-    reader.ReadImageInformation()
+    with quiet_failure():
+        reader.ReadImageInformation()
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     if dtype.kind not in "iuf":
         raise InputError(f"voxels of type {dtype} are not real numbers")
     header = describe(reader, reader.GetNumberOfComponents(), dtype)
-    return header, lambda channel: voxels(reader.Execute())[..., slice(None) if channel is None else channel]
+
+    def read(channel: int | None) -> np.ndarray:
+        with quiet_failure():
+            array = voxels(reader.Execute())
+        return array if channel is None else array[..., channel]
+
+    return header, read
 
 
 def write_itk(image: Image, header: Header, path: Path) -> None:

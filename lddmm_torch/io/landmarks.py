@@ -35,7 +35,7 @@ def open_markups(path: Path, text: str) -> PointFile:
     document = json.loads(text)
     points, to_ras = [], []
     for markup in document["markups"]:
-        system, unit = markup.get("coordinateSystem", "LPS").upper(), markup.get("coordinateUnits", "mm")
+        system, unit = str(markup.get("coordinateSystem", "LPS")).strip().upper(), markup.get("coordinateUnits", "mm")
         unit = unit if isinstance(unit, str) else unit[0]
         if system not in ("LPS", "RAS") or unit not in _MILLIMETRES:
             raise InputError(f"coordinates must be LPS or RAS, in mm or um, not {system} in {unit}")

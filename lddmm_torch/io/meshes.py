@@ -21,6 +21,7 @@ from lddmm_torch.io.polydata import PolyData, is_polydata, write_polydata
 from lddmm_torch.io.refusals import PathLike, existing_file, has_suffix, naming
 
 MESH_SUFFIXES = (".vtk", ".vtu", ".ply", ".obj", ".stl", ".off", ".gii")
+_HEADER_ENDS = {".ply": rb"\nend_header", ".off": rb"\n[ \t]*\d"}  # without these, meshio reads on for ever
 _NORMALS = ("obj:vn", "nx", "ny", "nz", "Normals", "facet_normals")
 
 # A file's points, and a function that gives its segments or triangles.
@@ -96,6 +97,9 @@ def _open_gifti(path: Path) -> Opened:
 
 
 def _open_with_meshio(path: Path, frame: Frame | None) -> Opened:
+    header_end = _HEADER_ENDS.get(path.suffix.lower())
+    if header_end and not re.search(header_end, path.read_bytes()):
+        raise InputError("truncated or damaged: the header does not end")
     with np.errstate(over="ignore"):  # meshio tries the start of a text STL as a count
         mesh = _meshio_format(path).read(str(path))
 
@@ -122,8 +126,6 @@ def _open(path: Path) -> Opened:
     with path.open("rb") as file:
         start = file.read(1024)
     frame: Frame | None = "ras" if b"SPACE=RAS" in start else "lps" if b"SPACE=LPS" in start else None  # by 3D Slicer
-    if has_suffix(path, ".ply") and b"end_header" not in start and b"end_header" not in path.read_bytes():
-        raise InputError("truncated: the header does not end")  # meshio would wait for its end for ever
     return _open_polydata(path, frame) if is_polydata(start) else _open_with_meshio(path, frame)
 
 

@@ -22,6 +22,8 @@ from lddmm_torch.transforms.slices import into_plane, plane_of
 
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts", ".xyz", ".dat", ".npy", ".fcsv", ".json", ".tps")
 _SLICER_FRAMES: dict[str, Frame] = {"RAS": "ras", "0": "ras", "LPS": "lps", "1": "lps"}
+_UNITS = ("mm", "px", "pixels", "-")
+_TOTALS = ("total", "sum", "mean", "average")
 _COUNTERS = ("", "id", "index", "label", "name", "n", "no", "no.", "number", "landmark", "point", "unnamed:_0")
 
 
@@ -53,6 +55,17 @@ def _coordinate_columns(table: Table) -> tuple[list[int], Frame | None]:
     return columns, None
 
 
+def _only_points(table: Table, columns: list[int]) -> Table:
+    """Without a row of units under the header, or of totals at the end."""
+    start = int(all(table.rows[0][column].strip("()[]").lower() in _UNITS for column in columns))
+    end = len(table.rows)
+    if end > 2 and table.rows[-1][0].lower().rstrip(":") in _TOTALS:
+        end -= 1
+        message = f"{table.name}: line {table.lines[-1]} is taken as a row of totals, and left out"
+        warnings.warn(message, InputWarning, stacklevel=1)
+    return replace(table, rows=table.rows[start:end], lines=table.lines[start:end])
+
+
 def _open_table(path: Path, text: str) -> PointFile:
     table = parse_table(text, str(path), ("x", "y"))
     if not table.rows:
@@ -65,6 +78,7 @@ def _open_table(path: Path, text: str) -> PointFile:
         columns = _coordinate_columns(table)[0] if table.header else [1, 2, 3]
     else:
         columns, frame = _coordinate_columns(table)
+    table = _only_points(table, columns)
     stored = table.numbers(columns)
     if len(partial := np.flatnonzero(np.isnan(stored).any(axis=1) & ~np.isnan(stored).all(axis=1))):
         raise InputError(f"line {table.lines[partial[0]]} lacks a coordinate")

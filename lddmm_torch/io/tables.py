@@ -22,6 +22,7 @@ from lddmm_torch.io.text import read_text
 _DELIMITERS = "\t;,| "  # in order of preference
 _SNIFFED_ROWS = 100
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]")
+_NO_COMMENT = re.compile(r"#(\d+|N/A|[A-Z/0]+[!?])")  # a label such as #3, or a spreadsheet's error
 _INVISIBLE = "\ufeff\u200b \t\n\N{NO-BREAK SPACE}"
 
 Row = tuple[int, list[str]]  # the line that it starts on, and its cells
@@ -99,7 +100,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not cells[0][1:].isdecimal()  # "#3" labels a row
+    return cells[0].startswith("#") and not _NO_COMMENT.fullmatch(cells[0])
 
 
 def _is_header(cells: list[str], wanted: Sequence[str]) -> bool:
@@ -111,7 +112,7 @@ def _fitness(rows: list[Row], wanted: Sequence[str]) -> tuple[bool, bool, float]
     body = [cells for _, cells in rows if not _is_comment(cells)]
     split = [cell for cells in body if len(cells) > 1 for cell in cells]
     most_rows_split = 2 * sum(len(cells) > 1 for cells in body) >= len(body)
-    has_header = any(_is_header(cells, wanted) for _, cells in rows)
+    has_header = any(_is_header(cells, wanted) for _, cells in rows) and (bool(split) or len(wanted) == 1)
     return has_header, most_rows_split and bool(split), sum(map(is_number, split)) / max(len(split), 1)
 
 

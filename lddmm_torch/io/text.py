@@ -17,6 +17,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", errors="replace")
 
 
 def _encoding(raw: bytes) -> str:
@@ -39,7 +44,7 @@ def read_text(path: Path, *, limit: int = TEXT_LIMIT) -> str:
         except UnicodeDecodeError:
             if encoding != "utf-8":
                 raise
-            text, guessed = raw.decode("cp1252", errors="replace"), True
+            text, guessed = _STRAY_BYTES.sub(_as_windows_1252, raw.decode("utf-8", "surrogateescape")), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if re.search(r"[\0-\x08]", text):
         raise InputError(f"{path}: not a text file")
@@ -47,4 +52,5 @@ def read_text(path: Path, *, limit: int = TEXT_LIMIT) -> str:
         message = f"{path}: not UTF-8, so read as Windows-1252; save it as UTF-8 if letters come out wrong"
         warnings.warn(message, InputWarning, stacklevel=1)
     # Beside \n, a lone \r is litter inside a row, as 3D Slicer leaves it.
-    return text.replace("\r", "" if "\n" in text else "\n")
+    text = text.replace("\r", "" if "\n" in text else "\n")
+    return re.sub(r"\A\s*```\w*|```\s*\Z", "", text)  # pasted from Markdown

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from file_cases import LPS, assert_same_image, centred_grid, itk_field, itk_resample, make_result, save_nifti, texture
 from PIL import Image as pillow
+from scipy.ndimage import binary_dilation
 
+from lddmm_torch.errors import InputWarning
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.images import read_image, write_image
@@ -144,6 +146,12 @@ def test_a_series_keeps_its_time_step_and_takes_a_reference_grid(case, tmp_path,
     np.testing.assert_allclose(moved.get_fdata(), exact.array, atol=0.02)
 
 
+def test_an_image_from_another_space_is_warned_of(case, tmp_path, apply):
+    far = save_nifti(tmp_path / "far.nii", np.ones((4, 4, 4)), homogeneous(np.eye(3), 900))
+    with pytest.warns(InputWarning, match="nothing of it lands"):
+        apply(case.folder, far)
+
+
 def test_labels_keep_their_type_on_disk(case, tmp_path, apply):
     labels = np.where(texture(case.moving_grid).array > 1.5, 2**40 + 1, 0)
     write_image(Image(labels, case.moving_grid), tmp_path / "labels.nii.gz")
@@ -219,7 +227,12 @@ def test_the_itksnap_reslice_is_reproduced(data, apply):
 
 
 def test_a_real_field_with_invalid_voxels(data, apply):
-    folder = data / "transforms-ants-itk/sct"
-    ours = read_image(apply(folder / "warp_t22mt1.nii.gz", folder / "t2.nii.gz")).array
-    theirs = itk_resample(folder / "t2.nii.gz", folder / "mt1.nii.gz", itk_field(folder / "warp_t22mt1.nii.gz"))
-    assert_same_image(ours, theirs, atol=0.1)
+    sitk, folder = pytest.importorskip("SimpleITK"), data / "transforms-ants-itk/sct"
+    warp, moving = folder / "warp_t22mt1.nii.gz", folder / "t2.nii.gz"
+    ours = read_image(apply(warp, moving)).array
+    theirs = sitk.Resample(sitk.ReadImage(moving, sitk.sitkFloat32), sitk.ReadImage(warp), itk_field(warp))
+    invalid = (np.abs(read_image(warp).array) > 1e30).any(axis=-1)
+    assert invalid.any() and not ours[invalid].any()
+    # Beside an invalid voxel, ITK's rounding mixes in a trace of 3.4e38, which sends the point out of the image.
+    clear = ~binary_dilation(invalid, np.ones((3, 3, 3)))
+    np.testing.assert_allclose(ours[clear], sitk.GetArrayFromImage(theirs).T[clear], atol=0.1)

@@ -114,7 +114,8 @@ def test_a_slice_is_2d_and_is_written_as_it_was_stored(tmp_path, shape):
     image = read_image(save_nifti(tmp_path / "a.nii", np.random.default_rng(0).random(shape), CORONAL))
     assert image.grid.shape == (6, 5)
     write_image(image, tmp_path / "b.nii")
-    assert (back := nib.load(tmp_path / "b.nii")).shape == shape
+    back = nib.load(tmp_path / "b.nii")
+    assert back.shape == shape
     np.testing.assert_allclose(back.affine, CORONAL, atol=1e-6)
 
 
@@ -170,7 +171,7 @@ def test_a_flipped_bit_is_noticed(tmp_path):
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
-    with pytest.raises(InputError, match="damaged|truncated"):
+    with pytest.raises(InputError, match=r"damaged|truncated"):
         read_image(path)
 
 
