@@ -1,4 +1,4 @@
-"""The hot loops, behind one interface. `reference` defines each; a call goes to the fastest back end that can run it."""
+"""The hot loops, behind one interface. `reference` defines each; a call goes to the fastest back end that fits."""
 
 import functools
 import importlib
@@ -13,21 +13,28 @@ _Operation = TypeVar("_Operation", bound=Callable[..., Any])
 
 
 @functools.cache
-def _fused(name: str, device_type: str) -> Callable[..., Any] | None:
-    if device_type != "cpu":
+def _fused(name: str, device: torch.device) -> Callable[..., Any] | None:
+    if device.type not in ("cpu", "cuda"):
         return None
-    return getattr(importlib.import_module(f"{__name__}.{device_type}"), name, None)
+    if device.type == "cuda" and not importlib.import_module(f"{__name__}.cuda.selfcheck").trusted(device):
+        return None
+    return getattr(importlib.import_module(f"{__name__}.{device.type}"), name, None)
+
+
+def _plain(tensor: torch.Tensor) -> bool:
+    """Fused kernels record nothing for autograd, and take float32 that is in memory, which a fake tensor's is not."""
+    return (
+        tensor.dtype is torch.float32
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        and type(tensor).__torch_dispatch__ is torch.Tensor.__torch_dispatch__
+    )
 
 
 def _dispatched(definition: _Operation) -> _Operation:
-    """The fused kernels take float32 and record nothing for autograd; all else goes to the definition."""
-
     @functools.wraps(definition)
     def operation(first: torch.Tensor, *args: Any, **kwargs: Any) -> Any:
-        tensors = [x for x in (first, *args, *kwargs.values()) if isinstance(x, torch.Tensor)]
-        recording = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-        plain = not recording and all(x.dtype == torch.float32 for x in tensors)
-        fused = _fused(definition.__name__, first.device.type) if plain else None
+        plain = all(_plain(x) for x in (first, *args, *kwargs.values()) if isinstance(x, torch.Tensor))
+        fused = _fused(definition.__name__, first.device) if plain else None
         return (fused or definition)(first, *args, **kwargs)
 
     return cast(_Operation, operation)
