@@ -1,0 +1,143 @@
+"""The pictures of a registration, as arrays and lines that both the HTML page and the figure draw."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.report.lines import grid_lines, outlines
+from lddmm_torch.report.planes import Plane, choose_planes, is_picture, is_plain_array, probes, sample, sample_labels
+from lddmm_torch.report.shading import Painter, Scale, dimmed, mapped
+from lddmm_torch.transforms.base import Transform
+
+if TYPE_CHECKING:
+    from lddmm_torch.images.result import RegistrationResult
+
+FIXED_COLOUR, MOVING_COLOUR, GRID_COLOUR = "#ffb52e", "#2fd8ff", "#7dffc4"
+_PIXELS = {2: 720, 3: 440}  # along the longest side
+_GRID_CELLS = {2: 36, 3: 28}
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One plane's picture: bytes (height, width, 3), under sets of lines that each have a colour."""
+
+    plane: Plane
+    pixels: np.ndarray
+    lines: tuple[tuple[str, Sequence[np.ndarray]], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One thing to look at, in each plane."""
+
+    title: str
+    panels: tuple[Panel, ...]
+    scale: Scale | None = None
+
+
+def length_unit(image: Image) -> str:
+    return "px" if is_picture(image) else "units" if is_plain_array(image.grid) else "mm"
+
+
+class Views:
+    """The views of a result, all in the fixed space. The moving image is sampled on the planes alone."""
+
+    def __init__(self, result: RegistrationResult) -> None:
+        self.result = result
+        self._fixed, self._moving = (Painter(i, tensors=result.settings.tensors) for i in (result.fixed, result.moving))
+        at = probes(result.fixed.grid)
+        subject, labelled = self._fixed.subject(at), np.zeros(at.shape[:-1], bool)
+        if result.fixed_labels is not None:
+            labelled = sample_labels(result.fixed_labels, at) != 0
+        elif result.moving_labels is not None:
+            labelled = sample_labels(result.moving_labels, mapped(result.transform, at)) != 0
+        extent = subject | labelled | self._moving.subject(mapped(result.affine, at))
+        interest = labelled if labelled.any() else subject
+        self.planes = choose_planes(result.fixed, interest, extent, _PIXELS[result.fixed.grid.ndim])
+        self._points = [plane.points() for plane in self.planes]
+
+    def _painted(self, title: str, painter: Painter, transform: Transform | None = None) -> View:
+        pictures = (painter.paint(points, transform) for points in self._points)
+        return View(title, tuple(map(Panel, self.planes, pictures)))
+
+    @cached_property
+    def fixed(self) -> View:
+        return self._painted("Fixed", self._fixed)
+
+    @cached_property
+    def before(self) -> View:
+        """The moving image under the affine start."""
+        return self._painted("Before", self._moving, self.result.affine)
+
+    @cached_property
+    def after(self) -> View:
+        return self._painted("After", self._moving, self.result.transform)
+
+    def string(self, count: int) -> list[View]:
+        """The moving image at `count` equal times from 0 to 1."""
+        times = np.linspace(0, 1, count).tolist()
+        between = (self._painted("", self._moving, self.result.transform_at(time)) for time in times[1:-1])
+        views = self.before, *between, self.after
+        return [View(f"t = {time:.3g}", view.panels) for time, view in zip(times, views, strict=True)]
+
+    def _outlined(self, colour: str, labels: Image | None, transform: Transform | None = None) -> list[tuple]:
+        """For each plane, no set of lines or one."""
+        if labels is None:
+            return [()] * len(self.planes)
+        voxel = float(labels.grid.spacing.min()) / self.planes[0].pixel
+        sources = (points if transform is None else mapped(transform, points) for points in self._points)
+        return [((colour, outlines(sample_labels(labels, points), voxel)),) for points in sources]
+
+    def labels(self) -> list[View]:
+        """Both subjects' outlines on the fixed image, before and after; nothing without labels."""
+        result = self.result
+        if result.moving_labels is None:
+            return []
+        views, targets = [], self._outlined(FIXED_COLOUR, result.fixed_labels)
+        for title, transform in ("Labels before", result.affine), ("Labels after", result.transform):
+            layers = zip(
+                self.fixed.panels, targets, self._outlined(MOVING_COLOUR, result.moving_labels, transform), strict=True
+            )
+            panels = (Panel(under.plane, dimmed(under.pixels), target + own) for under, target, own in layers)
+            views.append(View(title, tuple(panels)))
+        return views
+
+    def grid(self) -> View:
+        """A grid that was square at the affine start, on the warped image. Motion through the plane is not seen."""
+        spacing = max(max(plane.size) for plane in self.planes) / _GRID_CELLS[self.result.fixed.grid.ndim]
+        undo, panels = self.result.affine.inverse(), []
+        for under, points in zip(self.after.panels, self._points, strict=True):
+            sources = under.plane.project(mapped(undo, mapped(self.result.transform, points)))
+            panels.append(Panel(under.plane, dimmed(under.pixels), ((GRID_COLOUR, grid_lines(sources, spacing)),)))
+        return View("Deformed grid", tuple(panels))
+
+    def _map(self, title: str, shares: Sequence[np.ndarray], scale: Scale) -> View:
+        layers = zip(self.fixed.panels, shares, strict=True)
+        return View(title, tuple(Panel(p.plane, scale.paint(share, p.pixels)) for p, share in layers), scale)
+
+    def jacobian(self) -> View:
+        """On a logarithmic scale around 1, so that twice and half are equally strong."""
+        logs = [np.log2(sample(self.result.jacobian, points)[..., 0].clip(1e-30)) for points in self._points]
+        reach = max(np.ceil(2 * _high(np.abs(log) for log in logs)) / 2, 0.5)
+        ticks = tuple(f"{2**power:.2g}" for power in np.linspace(-reach, reach, 5))
+        scale = Scale("RdBu_r", ticks, "← moving is smaller · moving is larger →")
+        return self._map("Jacobian", [0.5 + log / (2 * reach) for log in logs], scale)
+
+    def uncertainty(self) -> View | None:
+        if self.result.uncertainty is None:
+            return None
+        values = [sample(self.result.uncertainty, points)[..., 0] for points in self._points]
+        top = float(f"{_high(values):.2g}") or 1.0
+        ticks = tuple(f"{value:.3g}" for value in np.linspace(0, top, 3))
+        scale = Scale("inferno", ticks, f"spread of the strings, in {length_unit(self.result.fixed)}")
+        return self._map("Uncertainty", [value / top for value in values], scale)
+
+
+def _high(pictures: Iterable[np.ndarray]) -> float:
+    return float(np.nanpercentile(np.concatenate([picture.ravel() for picture in pictures]), 99.5))
