@@ -9,6 +9,8 @@ import numpy as np
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid, apply_matrix, homogeneous
 
+_IN_PLANE = np.array([0, 1, 3])  # x, y and the homogeneous coordinate
+
 
 @dataclass(frozen=True, eq=False)
 class SliceGrid(Grid):
@@ -50,7 +52,7 @@ def grid_from_header(shape: tuple[int, ...], affine: np.ndarray) -> Grid:
     if not np.isfinite(affine).all() or not normal.any():
         raise InputError("the voxel-to-world matrix is singular or not finite")
     plane = plane_through(affine[:3, 3], normal)
-    flat = (np.linalg.inv(plane) @ affine)[np.ix_([0, 1, 3], [*kept, 3])]
+    flat = (np.linalg.inv(plane) @ affine)[np.ix_(_IN_PLANE, [*kept, 3])]
     across = affine[:3, thin].copy() if affine[:3, thin] @ normal else None
     return SliceGrid(tuple(shape[axis] for axis in kept), flat, plane, thin if len(shape) == 3 else None, across)
 
@@ -75,7 +77,7 @@ def as_volume(grid: Grid, thin_axis: int | None = None) -> Grid:
     plane = plane_of(grid)
     stored_axis, across = (grid.thin_axis, grid.across) if isinstance(grid, SliceGrid) else (None, None)
     axis = next(axis for axis in (thin_axis, stored_axis, 2) if axis is not None)
-    affine = np.insert(plane[:, [0, 1, 3]] @ grid.affine, axis, [*(plane[:3, 2] if across is None else across), 0], 1)
+    affine = np.insert(plane[:, _IN_PLANE] @ grid.affine, axis, [*(plane[:3, 2] if across is None else across), 0], 1)
     return Grid((*grid.shape[:axis], 1, *grid.shape[axis:]), affine)
 
 
@@ -87,11 +89,11 @@ def into_plane(points: np.ndarray, plane: np.ndarray) -> np.ndarray:
 def affine_in_space(matrix: np.ndarray, plane: np.ndarray) -> np.ndarray:
     """The 4×4 RAS matrix that acts within a plane as a 3×3 matrix acts in its 2D world."""
     lifted = np.eye(4)
-    lifted[np.ix_([0, 1, 3], [0, 1, 3])] = matrix
+    lifted[np.ix_(_IN_PLANE, _IN_PLANE)] = matrix
     return plane @ lifted @ np.linalg.inv(plane)
 
 
 def affine_in_plane(matrix: np.ndarray, plane: np.ndarray) -> np.ndarray | None:
     """The reverse of `affine_in_space`; None if the 4×4 matrix moves the plane."""
     local = np.linalg.inv(plane) @ matrix @ plane
-    return local[np.ix_([0, 1, 3], [0, 1, 3])] if np.allclose(local[2, [0, 1, 3]], 0, atol=1e-3) else None
+    return local[np.ix_(_IN_PLANE, _IN_PLANE)] if np.allclose(local[2, _IN_PLANE], 0, atol=1e-3) else None

@@ -101,6 +101,18 @@ def test_ants_gives_our_images_and_points(tmp_path, lddmm, apply, kind):
             np.testing.assert_allclose(ours[:, :ndim], theirs, atol=atol if len(route) == 1 else 0.03)
 
 
+def test_the_stored_inverse_of_ants_serves_images_and_points(case, tmp_path, lddmm, apply):
+    affine, _, inverse_warp = lddmm("export", case.folder, "-o", tmp_path / "ants").stdout.split()
+    points = write_fcsv(tmp_path / "a.fcsv", np.random.default_rng(0).uniform(-2, 6, (9, 3)))
+    moved = read_points(apply(affine, points, "--then", f"inverse:{inverse_warp}"))
+    np.testing.assert_allclose(moved, case.wave.inverse().map_points(read_points(points)), atol=0.03)
+    ramp = save_nifti(tmp_path / "ramp.nii", case.fixed_grid.points()[..., 0], case.fixed_grid.affine)
+    back = read_image(apply(inverse_warp, ramp, "--then", f"inverse:{affine}", "--reference", case.moving))
+    exact = case.wave.inverse().resample(read_image(ramp), case.moving_grid)
+    middle = np.s_[11:19, 9:15, 10:18]
+    np.testing.assert_allclose(back.array[middle], exact.array[middle], atol=0.03)
+
+
 def test_the_ants_pair_of_a_coronal_slice(tmp_path, lddmm, apply):
     sitk = pytest.importorskip("SimpleITK")
     case = slice_case(tmp_path, "coronal")
