@@ -52,7 +52,7 @@ def grid_from_header(shape: tuple[int, ...], affine: np.ndarray) -> Grid:
     if not np.isfinite(affine).all() or not normal.any():
         raise InputError("the voxel-to-world matrix is singular or not finite")
     plane = plane_through(affine[:3, 3], normal)
-    flat = (np.linalg.inv(plane) @ affine)[np.ix_(_IN_PLANE, [*kept, 3])]
+    flat = (np.linalg.inv(plane) @ affine)[np.ix_(_IN_PLANE, np.array([*kept, 3]))]
     across = affine[:3, thin].copy() if affine[:3, thin] @ normal else None
     return SliceGrid(tuple(shape[axis] for axis in kept), flat, plane, thin if len(shape) == 3 else None, across)
 
