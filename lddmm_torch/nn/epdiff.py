@@ -54,7 +54,7 @@ def shoot(
         velocities.append(kernel(momenta[-1]))
         displacement = advanced(displacement, velocities[-1], step, 1.0)
     u, m = torch.stack(velocities, 1), torch.stack(momenta, 1)
-    return Shot(u, m, displacement, (u * m).flatten(1).sum(1) * math.prod(spacing) / (2 * steps))
+    return Shot(u, m, displacement, fields.item_sums(u * m) * math.prod(spacing) / (2 * steps))
 
 
 class EPDiff(nn.Module):

@@ -115,6 +115,13 @@ def _filtered(field: Tensor, shape: Sequence[int], widths: Sequence[float]) -> T
     return autograd.separable(volumes, in_3d(shape), in_3d(widths, 0.0)).reshape(*field.shape[: -len(shape)], *shape)
 
 
+def item_sums(values: Tensor) -> Tensor:
+    """(B,). One axis at a time, so that the rounding depends on neither the batch nor the threads."""
+    while values.ndim > 1:
+        values = values.sum(-1)
+    return values
+
+
 def derivatives(field: Tensor, spacing: Sequence[float]) -> list[Tensor]:
     """∂/∂x_i of (..., *spatial) for each axis i: central differences, one-sided at the edges."""
     return [

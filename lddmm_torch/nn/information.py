@@ -76,7 +76,7 @@ def mutual_information(
         weight: (B or 1, 1, *spatial).
 
     Returns:
-        The values (B,), and their derivative by `warped`. Neither grows with the number of voxels when summed.
+        The values (B,), and their derivative by `warped`. A value is not a sum over voxels: it stays below log(bins).
     """
     cells = _cells(bins)
     information, by_histogram = _information(_histogram(fixed, warped, weight, cells), bins)

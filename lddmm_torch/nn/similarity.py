@@ -36,7 +36,7 @@ class Similarity(nn.Module):
 def integral(values: Tensor, mask: Tensor | None, spacing: tuple[float, ...]) -> Tensor:
     """∫ mask · values dx, summed over channels: (B,)."""
     volume = math.prod(fields.per_axis(spacing, values.ndim - 2))
-    return (values if mask is None else values * mask).flatten(1).sum(1) * volume
+    return fields.item_sums(values if mask is None else values * mask) * volume
 
 
 def in_voxels(length: float | None, default: int, spacing: tuple[float, ...]) -> tuple[int, ...]:
