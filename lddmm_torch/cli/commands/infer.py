@@ -1,0 +1,46 @@
+"""`lddmm infer`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lddmm_torch.cli import shape_options as options
+
+
+def command(
+    files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Landmark sets, or images on one grid.")],
+    output: options.Output,
+    template: Annotated[Path | None, typer.Option(metavar="FILE", help="The template, if it is known.")] = None,
+    momentum: options.Momentum = None,
+    kernel_width: options.KernelWidth = None,
+    noise_spacing: options.NoiseSpacing = None,
+    local_noise: Annotated[bool, typer.Option("--local-noise", help="Also infer each field's amplitude.")] = False,
+    simulations: Annotated[
+        int | None, typer.Option(metavar="N", help="Behind the model's moments. Default: 512 shapes or 128 images.")
+    ] = None,
+    time_steps: options.TimeSteps = 16,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Infer the template, noise and kernel width behind a sample, by the method of moments."""
+    options.check_output(output, overwrite)
+    from lddmm_torch.statistics.inference import infer_from_images, infer_from_shapes
+
+    effort: dict[str, Any] = {} if simulations is None else {"simulations": simulations}
+    result = (infer_from_images if options.holds_image(files[0]) else infer_from_shapes)(
+        files,
+        template=template,
+        momentum=momentum,
+        kernel_width=kernel_width,
+        noise_spacing=noise_spacing,
+        local_noise=local_noise,
+        time_steps=time_steps,
+        seed=seed,
+        **effort,
+    )
+    result.save(output, overwrite=overwrite)
+    for name, error in result.standard_errors.items():
+        typer.echo(f"{name.replace('_', ' ')}: {getattr(result, name):.4g} ± {error:.2g}")
+    for name, reason in result.unidentifiable.items():
+        typer.echo(f"{name.replace('_', ' ')}: not identifiable: {reason}")

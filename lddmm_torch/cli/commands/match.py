@@ -1,0 +1,69 @@
+"""`lddmm match`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from lddmm_torch.cli import shape_options as options
+
+
+def command(
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="Landmarks (.csv, .npy, ...) or a mesh.")],
+    target: Annotated[Path, typer.Argument(metavar="TARGET", help="What the source is deformed on to.")],
+    output: options.Output,
+    method: Annotated[
+        Literal["beg", "zero-temperature", "finite-temperature", "em"] | None,
+        typer.Option(help="Default: beg, or zero-temperature if --strings or --noise is given."),
+    ] = None,
+    strings: Annotated[int | None, typer.Option(metavar="M", help="Noise paths. Default: 8, and 16 for em.")] = None,
+    noise: options.Noise = None,
+    noise_spacing: options.NoiseSpacing = None,
+    kernel_width: options.KernelWidth = None,
+    lam: options.Lambda = None,
+    time_steps: options.TimeSteps = 16,
+    seed: options.Seed = 0,
+    iterations: Annotated[int | None, typer.Option(metavar="N", help="The most iterations to take.")] = None,
+    symmetric: Annotated[bool, typer.Option("--symmetric", help="Allow a mismatch at the source too.")] = False,
+    shooting: Annotated[bool, typer.Option("--shooting", help="Seek only the initial momentum.")] = False,
+    landmarks: Annotated[bool, typer.Option("--landmarks", help="Match mesh vertices one to one.")] = False,
+    varifold_width: Annotated[
+        float | None, typer.Option(metavar="W", help="The smallest detail of meshes to be matched.")
+    ] = None,
+    reparametrise_every: Annotated[
+        int, typer.Option(metavar="N", help="Resample time to constant speed every N iterations.")
+    ] = 0,
+    device: Annotated[str, typer.Option(help="cpu, cuda or cuda:N.")] = "cpu",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Match landmarks, curves or surfaces by a string method."""
+    options.check_output(output, overwrite)
+    from lddmm_torch.shapes.matching import match_shapes
+
+    result = match_shapes(
+        source,
+        target,
+        method=method,
+        strings=strings,
+        noise=noise,
+        noise_spacing=noise_spacing,
+        kernel_width=kernel_width,
+        lam=lam,
+        time_steps=time_steps,
+        seed=seed,
+        iterations=iterations,
+        symmetric=symmetric,
+        shooting=shooting,
+        landmarks=landmarks,
+        varifold_width=varifold_width,
+        reparametrise_every=reparametrise_every,
+        device=device,
+    )
+    result.save(output, overwrite=overwrite)
+    typer.echo(f"{output}: {result.method}, energy {result.energy.mean():.4g}, RMS residual {result.residual:.4g}")
+    if result.tempering is not None:
+        tempered = f"; the answer is tempered, by the power {result.tempering:.2g}" * (result.tempering < 1)
+        typer.echo(f"effective sample size {result.effective_sample_size:.1f} of {len(result.strings)}{tempered}")
+    if result.converged is False:
+        warnings.warn(f"not converged after {len(result.history)} iterations; --iterations allows more", stacklevel=1)

@@ -1,0 +1,172 @@
+"""Matching landmarks, curves and surfaces."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from lddmm_torch.errors import InputError, InputWarning, RegistrationError
+from lddmm_torch.io.memory import require_memory
+from lddmm_torch.ops.devices import choose_device
+from lddmm_torch.shapes.distances import LandmarkDistance, VarifoldDistance, cell_geometry
+from lddmm_torch.shapes.inputs import Shape, ShapeLike, as_pair, check_correspondence
+from lddmm_torch.shapes.model import (
+    TIME_STEPS,
+    ShapeModel,
+    as_tensor,
+    check_counts,
+    check_lengths,
+    choose_method,
+    size_of,
+)
+from lddmm_torch.shapes.problem import ShapeProblem
+from lddmm_torch.shapes.result import ShapeMatch
+from lddmm_torch.shapes.shooting import ShootingFlow
+from lddmm_torch.shapes.solver import Solver, initial_momenta
+from lddmm_torch.strings.evolve import Evolution, Method
+
+# EM's prior lets the drift move a point by about one unit. Noise much larger would be left to explain the match.
+_MOST_DEFAULT_EM_NOISE = 0.25
+
+
+def match_shapes(
+    source: ShapeLike,
+    target: ShapeLike,
+    *,
+    method: Method | None = None,
+    strings: int | None = None,
+    noise: float | None = None,
+    noise_spacing: float | None = None,
+    kernel_width: float | None = None,
+    lam: float | None = None,
+    time_steps: int = TIME_STEPS,
+    seed: int = 0,
+    iterations: int | None = None,
+    symmetric: bool = False,
+    shooting: bool = False,
+    landmarks: bool = False,
+    varifold_width: float | None = None,
+    reparametrise_every: int = 0,
+    device: str | torch.device = "cpu",
+) -> ShapeMatch:
+    """Deform one shape on to another. What is left as None follows from the shapes' size; see `ShapeModel`.
+
+    Args:
+        source, target: files, meshes, or arrays (N, d). Two curves or two surfaces are compared as varifolds;
+            anything else point by point.
+        method: "beg", or with noise "zero-temperature", "finite-temperature" or "em".
+        strings: M; for EM, the paths in each iteration.
+        iterations: the most to take; with fresh noise, all are.
+        symmetric: allow a mismatch at the source too.
+        shooting: seek only the initial momentum, and follow EPDiff from it.
+        landmarks: match the vertices of meshes one to one.
+        varifold_width: the size of the smallest detail of curves or surfaces to be matched.
+        reparametrise_every: iterations between resamplings of time to constant speed; 0 for none.
+        device: "cpu", "cuda" or "cuda:N".
+    """
+    check_counts(strings=strings, seed=seed, iterations=iterations, reparametrise_every=reparametrise_every)
+    check_lengths(noise=noise, varifold_width=varifold_width)
+    method = choose_method(method, noise, strings)
+    count = strings or {"beg": 1, "em": 16}.get(method, 8)
+    first, second = as_pair(source, target)
+    model = ShapeModel.suiting(
+        [first.points, second.points],
+        kernel_width=kernel_width,
+        lam=lam,
+        noise=noise,
+        noise_spacing=noise_spacing,
+        time_steps=time_steps,
+    )
+    if method == "beg":
+        if noise or count > 1:
+            warnings.warn("method beg has no noise, so all its strings are the same", InputWarning, stacklevel=2)
+        model = replace(model, noise=0.0)
+    elif method == "em" and noise is None:
+        model = replace(model, noise=min(model.noise, _MOST_DEFAULT_EM_NOISE))
+    require_memory(5 * count * (time_steps + 1) * first.points.nbytes, f"{first.name}: keeping {count} strings")
+
+    where = choose_device(device)
+    if where.type == "mps":
+        raise InputError("shapes are matched in float64, which device mps lacks: use cpu")
+    x, y = as_tensor(first.points, where), as_tensor(second.points, where)
+    both = torch.cat([x, y])
+    flow = ShootingFlow(model.epdiff(both), x) if shooting else model.string_flow(both)
+    problem, coarse = ShapeProblem(flow, x, LandmarkDistance(y), model.lam, seed, symmetric), None
+    if len(first.cells) and len(second.cells) and not landmarks:
+        if symmetric:
+            raise InputError(f"{first.name}: symmetric matching needs points that correspond; match them as landmarks")
+        _check_cells(first, second)
+        varifold_width = varifold_width or _default_varifold_width(first, second)
+        # A wide kernel first brings the shapes within the narrow one's sight.
+        reach = max(varifold_width, 0.5 * size_of(np.concatenate([first.points, second.points])))
+        cells = [torch.tensor(shape.cells, device=where) for shape in (first, second)]
+        problem, coarse = (
+            replace(problem, distance=VarifoldDistance(cells[0], y, cells[1], width))
+            for width in (varifold_width, reach)
+        )
+    elif varifold_width is not None:
+        raise InputError(f"{first.name} and {second.name} are matched as landmarks, which have no varifold width")
+    else:
+        check_correspondence(first, second)
+
+    solver = Solver(problem, method, iterations, reparametrise_every, coarse)
+    runs = solver.run(count)
+    return ShapeMatch(
+        source=first,
+        target=second,
+        model=model,
+        method=method,
+        seed=seed,
+        symmetric=symmetric,
+        shooting=shooting,
+        varifold_width=varifold_width,
+        **_final_strings(solver, runs, count),
+        **_course(runs),
+    )
+
+
+def _check_cells(first: Shape, second: Shape) -> None:
+    if first.cells.shape[1] != second.cells.shape[1]:
+        raise InputError(f"of {first.name} and {second.name}, one is a curve and the other a surface")
+    for shape in (first, second):
+        if not _cell_size(shape) > 0:
+            raise InputError(f"{shape.name}: its cells have no length or area")
+
+
+def _cell_size(shape: Shape) -> float:
+    measures = cell_geometry(as_tensor(shape.points[None]), torch.tensor(shape.cells))[1].norm(dim=2)
+    return float(measures.mean()) ** (1 / (shape.cells.shape[1] - 1))
+
+
+def _default_varifold_width(first: Shape, second: Shape) -> float:
+    """A small share of the size, yet wide enough to blur single cells."""
+    return max(0.1 * size_of(second.points), _cell_size(first), _cell_size(second))
+
+
+def _final_strings(solver: Solver, runs: list[Evolution], count: int) -> dict[str, Any]:
+    problem = solver.problem
+    state = torch.cat([run.state for run in runs]).expand(count, -1, -1, -1)
+    parts = []
+    for batch in solver.batches(count):
+        own = state[batch.start : batch.stop]
+        noise = None if solver.method == "beg" else problem.draw_noise(batch, runs[0].next_draw)
+        trace = problem.trace(own, noise)
+        first = initial_momenta(problem, own, trace, noise if solver.method == "zero-temperature" else None)
+        parts.append((trace.positions, trace.momenta, first, trace.kinetic, problem.mismatch(own, trace)[0]))
+    arrays = [torch.cat(column).cpu().numpy() for column in zip(*parts, strict=True)]
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise RegistrationError("the flow diverged: take more time steps, less noise or a larger lambda")
+    return dict(zip(("strings", "momenta", "initial_momenta", "kinetic", "mismatch"), arrays, strict=True))
+
+
+def _course(runs: list[Evolution]) -> dict[str, Any]:
+    longest = max(len(run.energy) for run in runs)
+    energies = [np.pad(run.energy.cpu().numpy(), [(0, longest - len(run.energy)), (0, 0)], "edge") for run in runs]
+    verdicts = [bool(run.converged.all()) for run in runs if run.converged is not None]
+    course = {"history": np.hstack(energies).mean(axis=1), "converged": all(verdicts) if verdicts else None}
+    for name in ("effective_sample_size", "tempering"):
+        if (values := getattr(runs[0], name)) is not None:
+            course[name] = float(values[longest // 2 :].mean())
+    return course
