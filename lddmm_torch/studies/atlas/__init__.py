@@ -1,0 +1,1 @@
+"""The Fréchet mean of a sample of images."""

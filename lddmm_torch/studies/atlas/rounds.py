@@ -1,0 +1,123 @@
+"""The rounds of an atlas. Each registers every subject to the template, and all but the last make a new one."""
+
+from __future__ import annotations
+
+import shutil
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from lddmm_torch.errors import InputError, InputWarning, RegistrationError
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.settings import Settings
+from lddmm_torch.io.images import read_header, write_image
+from lddmm_torch.studies.atlas.means import next_template
+from lddmm_torch.studies.atlas.members import Member, refuse_all
+from lddmm_torch.studies.atlas.shares import RegisterSubject, ShiftSubject
+from lddmm_torch.studies.atlas.space import Look, LookAt, atlas_grid, require_alike
+from lddmm_torch.studies.atlas.sums import Share, sum_shares
+from lddmm_torch.studies.entry import Entry, Row
+from lddmm_torch.studies.fingerprints import Content
+from lddmm_torch.studies.workers import Lost, Progress, Task, Workers
+
+
+def round_settings(settings: Settings, content: Content, number: int, last: bool) -> Settings:
+    """A subject's settings in a round.
+
+    A template that is still blurred has nothing to offer the finest level, so the first round leaves it out. Each
+    subject has noise of its own, named by its content: kept through the rounds at zero temperature, and else fresh.
+    """
+    if number == 1 and not last and any(settings.iterations[:-1]):
+        settings = replace(settings, iterations=(*settings.iterations[:-1], 0))
+    if settings.chosen_method == "beg":
+        return settings
+    fresh = number if settings.chosen_method == "finite-temperature" else 0
+    seed = np.random.SeedSequence([settings.seed, int(content.digest, 16), fresh]).generate_state(1)[0]
+    return replace(settings, seed=int(seed))
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Round 0 makes the first template. Round k registers to the template that round k − 1 left in `work`."""
+
+    members: Sequence[Member]
+    entries: Sequence[Entry]
+    settings: Settings
+    count: int
+    work: Path
+    workers: Workers
+    progress: Progress
+
+    @property
+    def voxels(self) -> int:
+        return max(member.content.voxels for member in self.members)
+
+    def template(self, number: int) -> Path:
+        return self.work / f"template-{number}.nii.gz"
+
+    def task(self, index: int, number: int, template: Path, share: Path | None) -> RegisterSubject:
+        last = number == self.count
+        settings = round_settings(self.settings, self.members[index].content, number, last)
+        return RegisterSubject(self.entries[index], template, settings, share, last)
+
+    def start(self) -> None:
+        """Make the first template, unless it is there: the mean of the subjects with their centres of mass aligned."""
+        if self.template(0).exists():
+            return
+        looks = self._looks()
+        centres = np.array([look.centre for look in looks]) * (self.settings.init != "none")
+        shifts = centres - centres.mean(0)
+        grid = atlas_grid([look.grid for look in looks], shifts)
+        channels = looks[0].channels if len({look.channels for look in looks}) == 1 else 1
+        study = self.entries[0].study
+        sums = self._sum(
+            0, lambda n, share: ShiftSubject(study, self.members[n].path, share, grid, channels, shifts[n])
+        )
+        self._finish(0, next_template(sums[0], grid))
+
+    def run(self) -> tuple[Share, dict[int, Row]]:
+        """The sums of the last round, and the rows of the subjects that it registered in this run."""
+        for number in range(1, self.count):
+            if not self.template(number).exists():
+                self._finish(number, next_template(self._register(number)[0], read_header(self.template(0)).grid))
+        return self._register(self.count)
+
+    def _looks(self) -> list[Look]:
+        found = []
+        for look in self.workers.run([LookAt(member.path) for member in self.members], self.voxels):
+            if isinstance(look, Lost):
+                raise RegistrationError(f"{self.members[len(found)].path}: {look.cause}")
+            found.append(look)
+            self.progress("reading", len(found) / len(self.members))
+        refuse_all([look for look in found if isinstance(look, InputError)])
+        looks = [look for look in found if isinstance(look, Look)]
+        require_alike(looks)
+        return looks
+
+    def _register(self, number: int) -> tuple[Share, dict[int, Row]]:
+        sums, rows = self._sum(number, lambda index, share: self.task(index, number, self.template(number - 1), share))
+        if not sums["count"]:
+            example = "".join(f" ({row.error})" for row in list(rows.values())[:1])
+            raise RegistrationError(f"no subject could be registered to the template of round {number}{example}")
+        for row in rows.values() if number < self.count else ():
+            warnings.warn(f"round {number} went on without {row.name}: {row.error}", InputWarning, stacklevel=1)
+        return sums, rows
+
+    def _sum(self, number: int, task: Callable[[int, Path], Task[object]]) -> tuple[Share, dict[int, Row]]:
+        rows: dict[int, Row] = {}
+
+        def on_share(index: int, row: object) -> None:
+            if isinstance(row, Row):
+                rows[index] = row
+            self.progress(f"round {number} of {self.count}", (index + 1) / len(self.members))
+
+        self.work.mkdir(exist_ok=True)
+        names = [str(member.path) for member in self.members]
+        return sum_shares(self.work / f"round-{number}", names, task, self.workers, self.voxels, on_share), rows
+
+    def _finish(self, number: int, template: Image) -> None:
+        write_image(template, self.template(number), kind="vector")
+        shutil.rmtree(self.work / f"round-{number}", ignore_errors=True)

@@ -1,0 +1,56 @@
+"""What a result was made from, in a few bytes. Only content counts, so a study can be copied, moved or touched."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lddmm_torch import __version__
+from lddmm_torch.errors import InputError
+from lddmm_torch.io.images import is_image_file, read_header, read_image
+from lddmm_torch.io.refusals import existing_file, has_suffix, naming
+
+_TWO_FILES = ".hdr", ".img", ".hdr.gz", ".img.gz", ".mhd", ".nhdr"
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file's SHA-256, and its voxels if it is an image."""
+
+    digest: str
+    voxels: int
+
+
+def _content(path: Path) -> Content | InputError:
+    try:
+        path = existing_file(path)
+        voxels = prod(read_header(path).grid.shape) if is_image_file(path) else 0
+        if has_suffix(path, *_TWO_FILES):
+            image = read_image(path)
+            digest = hashlib.sha256(np.ascontiguousarray(image.array).tobytes() + image.grid.affine.tobytes())
+        else:
+            with naming(path, "readable"), path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256")
+    except InputError as error:
+        return error
+    return Content(digest.hexdigest(), voxels)
+
+
+def read_contents(paths: Iterable[Path]) -> dict[Path, Content | InputError]:
+    """Each file is read once, however often it is named."""
+    distinct = list(dict.fromkeys(paths))
+    with ThreadPoolExecutor(4) as readers:
+        return dict(zip(distinct, readers.map(_content, distinct), strict=True))
+
+
+def fingerprint(*parts: Any) -> str:
+    """Of plain values and dataclasses, and of the package's version, whose solver may differ from another's."""
+    return hashlib.sha256(json.dumps([__version__, *parts], default=asdict, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,76 @@
+"""The table of a batch."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path, PurePosixPath
+
+from lddmm_torch.errors import InputError, InputWarning
+from lddmm_torch.io.tables import Table, read_table
+from lddmm_torch.studies.names import stem
+
+ROLES = "fixed", "moving"
+_FILES = (*ROLES, *(f"{role}_{part}" for part in ("labels", "mask", "points") for role in ROLES))
+_NOTHING = "", "na", "n/a", "#n/a", "nan", "none", "null", "-"  # how R, pandas and people leave a cell empty
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A row: its line in the table, its name, and the absolute path in each column that has one."""
+
+    line: int
+    name: str
+    files: Mapping[str, Path]
+
+
+def read_pairs(path: Path) -> list[Pair]:
+    table = read_table(path, columns=ROLES)
+    columns, home = _columns(table), path.expanduser().absolute().parent
+    if not table.rows:
+        raise InputError(f"{path}: has no rows below its header")
+    pairs = []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        cells = {column: row[index] for column, index in columns.items()}
+        name = cells.pop("name", "")
+        cells = {column: cell for column, cell in cells.items() if cell.lower() not in _NOTHING}
+        name = name or "_to_".join(_called(cells.get(role, "nothing")) for role in ROLES[::-1])
+        pairs.append(Pair(line, name, {column: _located(cell, home) for column, cell in cells.items()}))
+    return pairs
+
+
+def _key(column: str) -> str:
+    """The same for "Fixed Label", "fixedLabels" and "fixed_labels"."""
+    return re.sub(r"[\W_]", "", column).removesuffix("s")
+
+
+def _columns(table: Table) -> dict[str, int]:
+    known, found = {_key(column): column for column in ("name", *_FILES)}, {}
+    for index, (heading, key) in enumerate(zip(table.header, map(_key, table.columns), strict=True)):
+        if key in known and known[key] in found:
+            raise InputError(f"{table.name}: more than one column is called {known[key]!r}")
+        if key in known:
+            found[known[key]] = index
+        elif close := get_close_matches(key, known, n=1, cutoff=0.7):
+            message = f"{table.name}: the column {heading!r} is ignored; did you mean {known[close[0]]!r}?"
+            warnings.warn(message, InputWarning, stacklevel=1)
+    if not found.keys() >= set(ROLES):
+        seen = ", ".join(table.header) or "no header"
+        raise InputError(f"{table.name}: needs a header with the columns fixed and moving, but has {seen}")
+    return found
+
+
+def _called(cell: str) -> str:
+    """From the row alone, so that adding a row renames no other. Studies often tell subjects apart by folder only."""
+    path = PurePosixPath(cell.replace("\\", "/"))
+    return f"{path.parent.name}_{stem(path)}".lstrip("._")
+
+
+def _located(cell: str, home: Path) -> Path:
+    path = home / os.path.expanduser(cell)  # noqa: PTH111  (Path's raises for an unknown user)
+    from_windows = "\\" in cell and not os.path.exists(path)  # noqa: PTH110  (Path's raises for too long a name)
+    return home / cell.replace("\\", "/") if from_windows else path

@@ -1,0 +1,78 @@
+"""The table and the page that sum up a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lddmm_torch.io.output import RECORD, write_record
+from lddmm_torch.io.tables import write_table
+from lddmm_torch.studies.entry import PREVIEW, Row
+from lddmm_torch.studies.folders import VERSION
+
+TABLE, PAGE = "summary.csv", "index.html"
+RESERVED = TABLE, PAGE, RECORD
+_FIGURES = "dice", "match", "folded_voxels", "least_jacobian", "greatest_jacobian"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The rows of a study, and how many of them an earlier run had finished."""
+
+    rows: Sequence[Row]
+    kept: int
+
+    @property
+    def failures(self) -> list[Row]:
+        return [row for row in self.rows if row.error]
+
+    def __str__(self) -> str:
+        failed = len(self.failures)
+        return f"{len(self.rows) - self.kept - failed} registered, {self.kept} already finished, {failed} failed"
+
+
+def worst_first(rows: Sequence[Row]) -> tuple[list[Row], str]:
+    """Failures, then the rest by a score; and the name of that score."""
+    done = [row for row in rows if not row.error]
+    scored = sum(row.dice is not None for row in done)
+    if done and scored == len(done):
+        done.sort(key=lambda row: row.dice or 0)
+    else:
+        done.sort(key=lambda row: min(row.match or 0, 1 if row.dice is None else row.dice))
+    score = "match" if not scored else "Dice" if scored == len(done) else "the lower of Dice and match"
+    return [*(row for row in rows if row.error), *done], score
+
+
+def write_summary(
+    folder: Path,
+    kind: str,
+    rows: Sequence[Row],
+    record: Mapping[str, Any],
+    *,
+    reports: bool,
+    views: Sequence[Any] = (),
+) -> None:
+    """Write the table, the page and result.json. `views` are pictures for the top of the page."""
+    from lddmm_torch.report.templating import write_page
+
+    inputs = list(dict.fromkeys(column for row in rows for column in row.inputs))
+    lines = (
+        [
+            row.name,
+            "failed" if row.error else "ok",
+            "" if row.error else row.folder,
+            *(round(value, 6) if (value := getattr(row, figure)) else value for figure in _FIGURES),
+            "; ".join(row.warnings),
+            row.error,
+            *map(row.inputs.get, inputs),
+        ]
+        for row in rows
+    )
+    write_table(folder / TABLE, ["name", "status", "folder", *_FIGURES, "warnings", "error", *inputs], lines)
+    ranked, score = worst_first(rows)
+    shown = {"title": kind.capitalize(), "rows": ranked, "score": score, "views": views, "reports": reports}
+    write_page("study.html", folder / PAGE, {**shown, "table": TABLE, "preview": PREVIEW})
+    failed = [row.name for row in rows if row.error]
+    write_record(folder, kind, VERSION, {**record, "registrations": len(rows), "failed": failed})

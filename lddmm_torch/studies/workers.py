@@ -1,0 +1,40 @@
+"""Where the tasks of a study run. Tasks exchange large data through files, so their results are small."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+Task = Callable[[str], T]
+"""Can be pickled, and is called with the name of its device. Running it twice does no harm."""
+
+Progress = Callable[[str, float], None]
+
+AHEAD = 4  # tasks under way for each worker: enough that a slow one leaves none idle
+
+
+@dataclass(frozen=True)
+class Lost:
+    """In place of the result of a task that killed every worker that tried it."""
+
+    cause: str = "the worker died more than once; if it ran out of memory, use fewer workers or give each more"
+
+
+class Workers(Protocol):
+    def run(self, tasks: Iterable[Task[T]], voxels: int) -> Iterator[T | Lost]:
+        """The results in order. `voxels`, of the largest image, says how many tasks fit in memory at once."""
+
+
+def in_order(submit: Callable[[Any], T], items: Iterable[Any], window: Callable[[], int]) -> Iterator[T]:
+    """The future of each item, with no more than `window()` of them submitted and not yet taken."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(submit(item))
+        while len(waiting) >= window():
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()
