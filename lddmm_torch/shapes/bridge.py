@@ -21,6 +21,8 @@ class GuidedBridge:
     The end point is then Gaussian, so the posterior is too. The weight is the ratio of the Brownian density to the one
     drawn from (Girsanov's, in discrete time). It is exact however poor the linearisation, and for a linear flow it
     cancels exp(−D/λ²) entirely.
+
+    Paths come in mirrored pairs. Each one's gradient holds its miss, of size λ, divided by λ²; in a pair these cancel.
     """
 
     problem: ShapeProblem
@@ -39,6 +41,7 @@ class GuidedBridge:
 
     def __call__(self, state: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
         steps = self.flow.steps
+        increments = torch.stack([increments[::2], -increments[::2]], dim=1).flatten(0, 1)[: len(increments)]
         quiet = self.problem.trace(state, None)
         plans = self._plan(quiet.centres[0], quiet.momenta[0])
         miss = (self.target - quiet.positions[0, -1]).flatten()
