@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from lddmm_torch.report.shading import Scale
 from lddmm_torch.report.views import Panel, View
 
-_GAP = 0.02  # between planes, as a share of the longest side
 _SIDE_PLACES = (
     (0, 0.5, "left", "center"),
     (1, 0.5, "right", "center"),
@@ -30,22 +29,14 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def view_size(view: View) -> tuple[float, float]:
-    """Width and height, in pixels, of its planes side by side."""
-    sizes = np.array([panel.plane.size for panel in view.panels])
-    return sizes[:, 0].sum() + _GAP * sizes.max() * (len(sizes) - 1), sizes[:, 1].max()
-
-
-def draw_view(axes: Axes, view: View) -> None:
-    """All planes side by side, at one scale and true aspect."""
-    (width, height), left = view_size(view), 0.0
-    gap = _GAP * max(max(panel.plane.size) for panel in view.panels)
-    for panel in view.panels:
-        _draw_panel(axes, panel, np.array([left, (height - panel.plane.size[1]) / 2]))
-        left += panel.plane.size[0] + gap
+def draw_view(axes: Axes, view: View, *, ink: str = "black") -> None:
+    """All planes at one scale and true aspect."""
+    width, height = view.size
+    for panel, corner in zip(view.panels, view.corners, strict=True):
+        _draw_panel(axes, panel, corner)
     axes.set(xlim=(0, width), ylim=(height, 0), xticks=[], yticks=[], facecolor="black", aspect="equal")
     axes.spines[:].set_visible(False)
-    axes.set_title(view.title, loc="left", fontsize=10, fontweight="bold", pad=4)
+    axes.set_title(view.title, loc="left", fontsize=10, fontweight="bold", pad=4, color=ink)
 
 
 def _draw_panel(axes: Axes, panel: Panel, corner: np.ndarray) -> None:
@@ -59,10 +50,10 @@ def _draw_panel(axes: Axes, panel: Panel, corner: np.ndarray) -> None:
         axes.text(place[0], place[1], letters, color="white", fontsize=7, ha=ha, va=va, bbox=backing)
 
 
-def draw_scale(axes: Axes, scale: Scale) -> None:
+def draw_scale(axes: Axes, scale: Scale, *, ink: str = "black") -> None:
     axes.imshow(scale.bar(), extent=(0, 1, 0, 1), aspect="auto")
     axes.set_xticks(np.linspace(0, 1, len(scale.ticks)), scale.ticks)
     axes.set_yticks([])
-    axes.tick_params(labelsize=7, length=2, pad=1)
-    axes.set_xlabel(scale.label, fontsize=7, labelpad=1)
+    axes.tick_params(labelsize=7, length=2, pad=1, colors=ink)
+    axes.set_xlabel(scale.label, fontsize=7, labelpad=1, color=ink)
     axes.spines[:].set_visible(False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure, SubFigure
 
 from lddmm_torch.report.charts import draw_dice, draw_energies, draw_volumes
-from lddmm_torch.report.drawing import NotebookFigure, draw_scale, draw_view, view_size
+from lddmm_torch.report.drawing import NotebookFigure, draw_scale, draw_view
 from lddmm_torch.report.summary import facts, label_rows
 from lddmm_torch.report.views import View, Views
 
@@ -51,8 +51,8 @@ def _rows(views: Views) -> list[Sequence[View]]:
     maps = [view for view in (views.grid(), views.jacobian(), views.uncertainty()) if view is not None]
     images, string = [views.fixed, views.before, views.after], views.string(5)
     if len(views.planes) == 1:
-        return [images + views.labels(), maps, string] if views.result.moving_labels else [images, maps, string]
-    shown = [views.fixed, maps[0], views.before, views.after, *views.labels(), *maps[1:]]
+        return [images + views.labels(), maps, string]
+    shown = [views.before, views.after, *views.labels(), views.fixed, *maps]
     string = [View(view.title, view.panels[:1]) for view in string]
     pairs = [shown[first : first + 2] for first in range(0, len(shown), 2)]
     return [*pairs, string]
@@ -63,7 +63,7 @@ def _columns(row: Sequence[View]) -> int:
 
 
 def _height(row: Sequence[View]) -> float:
-    width, height = view_size(row[0])
+    width, height = row[0].size
     return _WIDTH / _columns(row) * min(height / width, _TALLEST) + _TITLE + _SCALE * any(view.scale for view in row)
 
 

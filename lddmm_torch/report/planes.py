@@ -12,7 +12,7 @@ from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.images import PICTURES
 from lddmm_torch.io.refusals import has_suffix
 from lddmm_torch.transforms.interpolation import is_inside, sample_linear
-from lddmm_torch.transforms.slices import has_two_stored_axes, plane_of
+from lddmm_torch.transforms.slices import has_two_stored_axes, is_axial, plane_of
 
 # The RAS axes that run backwards along the screen's right and down, which is how radiologists look at them.
 _SCREEN_AXES = {"Axial": (0, 1), "Coronal": (0, 2), "Sagittal": (1, 2)}
@@ -85,9 +85,12 @@ def is_picture(image: Image) -> bool:
     return has_suffix(image.name, *PICTURES)
 
 
-def is_plain_array(grid: Grid) -> bool:
-    """Whether a 2D grid says nothing but its spacing."""
-    return has_two_stored_axes(grid) and grid.matches(Grid.regular(grid.shape, grid.spacing))
+def is_plain_array(image: Image) -> bool:
+    """Whether it is 2D, and its grid says nothing but the spacing."""
+    grid = image.grid
+    # NIfTI stores a third axis before the channels, so there it is no sign of a slice.
+    flat = has_two_stored_axes(grid) or (grid.ndim == 2 and image.array.ndim == 3 and is_axial(grid))
+    return flat and grid.matches(Grid.regular(grid.shape, grid.spacing))
 
 
 def choose_planes(image: Image, interest: np.ndarray, extent: np.ndarray, pixels: int) -> tuple[Plane, ...]:
@@ -126,7 +129,7 @@ def _in_ras(grid: Grid, vectors: np.ndarray) -> np.ndarray:
 def _screens(image: Image) -> list[tuple[str, list[int], list[int]]]:
     """For each plane: its title, the array axes that run to the right and down, and whether they do so forwards."""
     grid = image.grid
-    if is_plain_array(grid):
+    if is_plain_array(image):
         return [("", [1, 0], [1, 1])]
     directions, axes = _in_ras(grid, (grid.affine[:-1, :-1] / grid.spacing).T), range(grid.ndim)
     nearest = max(itertools.permutations(range(3), grid.ndim), key=lambda p: np.abs(directions[axes, p]).sum())

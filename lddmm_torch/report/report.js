@@ -1,5 +1,6 @@
 "use strict";
 
+const START_SHARE = 0.6; // off the midline, where a mismatch is hardest to see
 const FLICKER_MS = 600;
 const FRAME_MS = 160;
 
@@ -16,7 +17,7 @@ function setUpComparison(section) {
     section.dataset.mode = mode;
     section.querySelector(`input[value=${mode}]`).checked = true;
     clearInterval(timer);
-    show(mode === "flicker" ? 1 : 0.5);
+    show(mode === "flicker" ? 1 : START_SHARE);
     if (mode === "flicker") timer = setInterval(() => show(1 - slider.value), FLICKER_MS);
   }
 

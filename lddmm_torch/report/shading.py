@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
+from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.report.planes import probes, sample
@@ -13,7 +14,9 @@ from lddmm_torch.transforms.base import Transform
 from lddmm_torch.transforms.tensors import reorient, to_matrices
 
 _FAINT = 0.08  # of the window: what differs less from the background is not the subject
-_ANATOMY = 0.2  # how strongly the image shows through a map
+_BLANK = 0.004  # of the window: less than a grey level
+_ANATOMY = 0.15  # how strongly the image shows through a map
+_OUTSIDE = 0.22  # the brightness of a map where the image is blank
 
 
 def mapped(transform: Transform, points: np.ndarray) -> np.ndarray:
@@ -52,9 +55,17 @@ class Painter:
         values = (self._shown(sample(self.image, points)) - self._low) / self._range
         return np.where(np.isnan(values), self._background, values).clip(0, 1)
 
+    def _contrast(self, points: np.ndarray) -> np.ndarray:
+        return np.abs(self._windowed(points) - self._background).max(-1)
+
     def subject(self, points: np.ndarray) -> np.ndarray:
         """Which world points (..., d) stand out from the background."""
-        return np.abs(self._windowed(points) - self._background).max(-1) > _FAINT
+        return self._contrast(points) > _FAINT
+
+    def filled(self, points: np.ndarray) -> np.ndarray:
+        """Which of a plane's points (H, W, d) are not in a blank surround, such as masking leaves."""
+        blank = self._contrast(points) < _BLANK
+        return binary_fill_holes(gaussian_filter(blank.astype(float), 2) < 0.7)
 
     def paint(self, points: np.ndarray, transform: Transform | None = None) -> np.ndarray:
         """Bytes (..., 3) of the image at world points (..., d), or of image∘T. Its background fills the rest."""
@@ -76,7 +87,7 @@ class Painter:
 
 def dimmed(pixels: np.ndarray) -> np.ndarray:
     """A picture that lines can be seen on."""
-    return (pixels * 0.7).astype(np.uint8)
+    return (pixels * 0.6).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -97,7 +108,8 @@ class Scale:
         """Bytes (1, 256, 3)."""
         return _bytes(colormaps[self.colours](np.linspace(0, 1, 256))[None, :, :3])
 
-    def paint(self, shares: np.ndarray, under: np.ndarray) -> np.ndarray:
-        """Bytes (H, W, 3) of places (H, W) along the bar, with a picture showing through. NaN is black."""
+    def paint(self, shares: np.ndarray, under: np.ndarray, filled: np.ndarray | None = None) -> np.ndarray:
+        """Bytes (H, W, 3) of places (H, W) along the bar, over a faint picture. Darker where it is not `filled`."""
         colours = colormaps[self.colours](shares.clip(0, 1))[..., :3]
-        return _bytes((1 - _ANATOMY) * colours + _ANATOMY * under.mean(-1, keepdims=True) / 255)
+        light = 1.0 if filled is None else gaussian_filter(np.where(filled, 1, _OUTSIDE), 1)[..., None]
+        return _bytes(light * ((1 - _ANATOMY) * colours + _ANATOMY * under.mean(-1, keepdims=True) / 255))

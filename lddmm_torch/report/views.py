@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from lddmm_torch.images.result import RegistrationResult
 
 FIXED_COLOUR, MOVING_COLOUR, GRID_COLOUR = "#ffb52e", "#2fd8ff", "#7dffc4"
-_PIXELS = {2: 720, 3: 440}  # along the longest side
+_PIXELS = {2: 720, 3: 480}  # along the longest side
 _GRID_CELLS = {2: 36, 3: 28}
+_GAP = 0.02  # between planes, as a share of the longest side
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,25 @@ class View:
     panels: tuple[Panel, ...]
     scale: Scale | None = None
 
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """(panels, 2): the top left of each, in pixels. A thin stack's two strips share a column."""
+        sizes = np.array([panel.plane.size for panel in self.panels], float)
+        gap, tallest = _GAP * sizes.max(), sizes[:, 1].max()
+        corners = np.stack([np.cumsum(sizes[:, 0] + gap) - sizes[:, 0] - gap, (tallest - sizes[:, 1]) / 2], 1)
+        if len(sizes) == 3 and (spare := tallest - sizes[1:, 1].sum()) > 3 * gap:
+            corners[1:, 0] = corners[1, 0] + (sizes[1:, 0].max() - sizes[1:, 0]) / 2
+            corners[1:, 1] = spare / 3, 2 * spare / 3 + sizes[1, 1]
+        return corners
+
+    @property
+    def size(self) -> np.ndarray:
+        """Width and height, in pixels, of all panels together."""
+        return (self.corners + np.array([panel.plane.size for panel in self.panels])).max(0)
+
 
 def length_unit(image: Image) -> str:
-    return "px" if is_picture(image) else "units" if is_plain_array(image.grid) else "mm"
+    return "px" if is_picture(image) else "units" if is_plain_array(image) else "mm"
 
 
 class Views:
@@ -117,15 +134,25 @@ class Views:
             panels.append(Panel(under.plane, dimmed(under.pixels), ((GRID_COLOUR, grid_lines(sources, spacing)),)))
         return View("Deformed grid", tuple(panels))
 
+    @cached_property
+    def _filled(self) -> list[np.ndarray]:
+        return [self._fixed.filled(points) for points in self._points]
+
+    def _high(self, pictures: Sequence[np.ndarray]) -> float:
+        """A value that little of the subject exceeds."""
+        values = np.concatenate([picture[filled] for picture, filled in zip(pictures, self._filled, strict=True)])
+        values = values[np.isfinite(values)]
+        return float(np.percentile(values, 99.5)) if values.size else 0.0
+
     def _map(self, title: str, shares: Sequence[np.ndarray], scale: Scale) -> View:
-        layers = zip(self.fixed.panels, shares, strict=True)
-        return View(title, tuple(Panel(p.plane, scale.paint(share, p.pixels)) for p, share in layers), scale)
+        pictures = map(scale.paint, shares, (panel.pixels for panel in self.fixed.panels), self._filled)
+        return View(title, tuple(map(Panel, self.planes, pictures)), scale)
 
     def jacobian(self) -> View:
         """On a logarithmic scale around 1, so that twice and half are equally strong."""
         logs = [np.log2(sample(self.result.jacobian, points)[..., 0].clip(1e-30)) for points in self._points]
-        reach = max(np.ceil(2 * _high(np.abs(log) for log in logs)) / 2, 0.5)
-        ticks = tuple(f"{2**power:.2g}" for power in np.linspace(-reach, reach, 5))
+        reach = round(self._high([np.abs(log) for log in logs])) or 0.5
+        ticks = tuple(f"{2**power:.3g}" for power in np.linspace(-reach, reach, 7 if reach == 3 else 5))
         scale = Scale("RdBu_r", ticks, "← moving is smaller · moving is larger →")
         return self._map("Jacobian", [0.5 + log / (2 * reach) for log in logs], scale)
 
@@ -133,11 +160,7 @@ class Views:
         if self.result.uncertainty is None:
             return None
         values = [sample(self.result.uncertainty, points)[..., 0] for points in self._points]
-        top = float(f"{_high(values):.2g}") or 1.0
+        top = float(f"{self._high(values):.2g}") or 1.0
         ticks = tuple(f"{value:.3g}" for value in np.linspace(0, top, 3))
         scale = Scale("inferno", ticks, f"spread of the strings, in {length_unit(self.result.fixed)}")
         return self._map("Uncertainty", [value / top for value in values], scale)
-
-
-def _high(pictures: Iterable[np.ndarray]) -> float:
-    return float(np.nanpercentile(np.concatenate([picture.ravel() for picture in pictures]), 99.5))

@@ -1,0 +1,36 @@
+"""What `lddmm demo` does."""
+
+from pathlib import Path
+
+from lddmm_torch.cli.demo_images import demo_subjects
+from lddmm_torch.cli.progress import progress_bar
+from lddmm_torch.errors import InputError
+from lddmm_torch.images.registration import Registration
+from lddmm_torch.io.images import write_image
+from lddmm_torch.io.output import RECORD, result_directory
+
+PICTURE, REPORT = "demo.png", "report.html"
+
+
+def run_demo(directory: Path) -> dict[str, str]:
+    """Fill the folder, or refill that of an earlier demo. Returns the result's headline figures."""
+    again = (directory.expanduser() / RECORD).exists()
+    if again and not (directory.expanduser() / PICTURE).exists():
+        raise InputError(f"{directory}: holds a result that is not a demo's; choose another directory with -o")
+    with result_directory(directory, overwrite=again) as folder, progress_bar(quiet=False) as progress:
+        from lddmm_torch.images.storage import write_result
+        from lddmm_torch.report.page import write_report
+        from lddmm_torch.report.poster import write_poster
+        from lddmm_torch.report.summary import facts
+
+        (fixed, fixed_labels), (moving, moving_labels) = demo_subjects()
+        for image in fixed, fixed_labels, moving, moving_labels:
+            write_image(image, folder / image.name)
+        # Wide kernels carry the motion of the edges across the featureless white matter.
+        register = Registration(init="none", strings=12, kernel_widths=(24, 12, 4))
+        result = register(fixed, moving, fixed_labels=fixed_labels, moving_labels=moving_labels, progress=progress)
+        progress("report", 0)
+        write_result(result, folder)
+        write_poster(result, folder / PICTURE)
+        write_report(result, folder / REPORT)
+    return facts(result)
