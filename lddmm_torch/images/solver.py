@@ -43,7 +43,12 @@ class Solver:
 
     @property
     def stiffness(self) -> float:
-        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * K.lam
+        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * K.lam * self._softness
+
+    @property
+    def _softness(self) -> float:
+        """A slice has fewer voxels under each kernel than a volume has, so each must count for more."""
+        return 1.0 if self.pyramid.ndim == 3 else 0.15
 
     def problem(self, stage: Stage) -> ImageProblem:
         pyramid, settings = self.pyramid, self.settings
@@ -67,7 +72,7 @@ class Solver:
             settings.chosen_time_steps,
             mismatch_type(level, term, nodes, self.world, voxel / self.stiffness),
             pyramid.unit,
-            settings.distortion_penalty * cell * K.pen,
+            settings.distortion_penalty * cell * K.pen / self._softness,
             self.guides and GuideTerm(self.guides, nodes, self.world, level.values),
         )
 

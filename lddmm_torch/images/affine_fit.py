@@ -1,0 +1,99 @@
+"""Scoring and improving batches of affine maps on one level.
+
+An affine map is linear between the corners of the box, so the kernels of the dense problem serve here as they are.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch.images.level import Level
+from lddmm_torch.images.mismatch import Mismatch
+from lddmm_torch.images.terms import TERMS
+from lddmm_torch.images.volume import spanning_grid
+
+_SCORED_AT_ONCE = 100
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1.0, 0.01  # voxels of the level
+
+
+def turns(vectors: np.ndarray) -> np.ndarray:
+    """Rodrigues' formula for rotation vectors (N, 3)."""
+    angle = np.linalg.norm(vectors, axis=1)[:, None, None]
+    skew = np.zeros((len(vectors), 3, 3))
+    skew[:, [2, 0, 1], [1, 2, 0]], skew[:, [1, 2, 0], [2, 0, 1]] = vectors, -vectors
+    return np.eye(3) + np.sinc(angle / math.pi) * skew + np.sinc(angle / (2 * math.pi)) ** 2 / 2 * skew @ skew
+
+
+class AffineFit:
+    """For world matrices (B, 4, 4). They change by small motions about the fixed subject's `centre`.
+
+    A motion has 12 numbers, scaled by the subject's `radius` so that each moves typical points equally far.
+    """
+
+    def __init__(self, level: Level, similarity: str, centre: np.ndarray, radius: float, ndim: int) -> None:
+        shape = level.grid.shape
+        # More planes of nodes than the two that are needed let threads share the adjoint.
+        self.grid = spanning_grid(level.grid, (min(shape[0], 9), 2, 2))
+        self.mismatch = Mismatch(level, TERMS[similarity](level), self.grid, np.eye(4))
+        self.centre, self.radius, self.spacing = centre, radius, level.spacing
+        self.points = np.pad(self.grid.points().reshape(-1, 3), [(0, 0), (0, 1)], constant_values=1)
+        self.levers = (self.points - [*centre, 0]) / [radius, radius, radius, 1]
+        self.to_index = np.linalg.inv(self.grid.affine)[:3]
+        self.free = np.outer(np.arange(3) < ndim, [1, 1, ndim == 3, 1])
+
+    def _nodes(self, matrices: np.ndarray) -> Tensor:
+        nodes = np.zeros((len(matrices), len(self.points), 4), np.float32)
+        nodes[..., :3] = self.points @ (self.to_index @ matrices).transpose(0, 2, 1)
+        return torch.from_numpy(nodes).view(-1, *self.grid.shape, 4).to(self.mismatch.matrix)
+
+    def scores(self, matrices: np.ndarray) -> np.ndarray:
+        """Lower is better."""
+        found = []
+        for batch in np.array_split(matrices, -(-len(matrices) // _SCORED_AT_ONCE)):
+            self.mismatch.settle(nodes := self._nodes(batch))
+            found.append(self.mismatch.value(nodes).cpu().numpy())
+        return np.concatenate(found)
+
+    def _evaluate(self, matrices: np.ndarray, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
+        value, force = (x.cpu().numpy() for x in self.mismatch(self._nodes(matrices)))
+        in_fixed = force.reshape(len(matrices), -1, 4)[..., :3] @ self.to_index[:, :3] @ matrices[:, :3, :3]
+        gradient = in_fixed.transpose(0, 2, 1) @ self.levers * self.free * self.spacing
+        if rigid:
+            gradient[..., :3] = (gradient[..., :3] - gradient[..., :3].transpose(0, 2, 1)) / 2
+        return value, gradient.reshape(-1, 12)
+
+    def _moved(self, matrices: np.ndarray, steps: np.ndarray, rigid: bool) -> np.ndarray:
+        steps = steps.reshape(-1, 3, 4) * self.spacing
+        change = steps[..., :3] / self.radius
+        linear = turns(change[:, [2, 0, 1], [1, 2, 0]]) if rigid else np.eye(3) + change + change @ change / 2
+        motion = np.tile(np.eye(4), (len(matrices), 1, 1))
+        motion[:, :3, :3], motion[:, :3, 3] = linear, steps[..., 3] + self.centre - linear @ self.centre
+        return matrices @ motion
+
+    def improve(self, matrices: np.ndarray, rigid: bool, iterations: int) -> np.ndarray:
+        """BFGS with a trust radius, for all at once: one that refuses its step tries a shorter one next time."""
+        self.mismatch.settle(self._nodes(matrices))
+        value, gradient = self._evaluate(matrices, rigid)
+        inverse = np.eye(12) * (_FIRST_STEP / (np.linalg.norm(gradient, axis=1) + 1e-20))[:, None, None]
+        trust = np.full(len(matrices), _LONGEST_STEP)
+        for _ in range(iterations):
+            step = -np.einsum("bij,bj->bi", inverse, gradient)
+            length = np.linalg.norm(step, axis=1) + 1e-20
+            step, length = step * np.minimum(trust / length, 1)[:, None], np.minimum(length, trust)
+            if length.max() < _SHORTEST_STEP:
+                break
+            trial = self._moved(matrices, step, rigid)
+            new_value, new_gradient = self._evaluate(trial, rigid)
+            better, change = new_value < value, new_gradient - gradient
+            curvature = (step * change).sum(1)[:, None, None]
+            convex = curvature > 1e-20
+            weight = convex / np.where(convex, curvature, 1)
+            across = np.eye(12) - weight * step[:, :, None] * change[:, None]
+            inverse = across @ inverse @ across.transpose(0, 2, 1) + weight * step[:, :, None] * step[:, None]
+            inverse *= np.where(better[:, None, None] & ~convex, 2, 1)  # where it curves down, longer steps are safe
+            trust = np.where(better, np.minimum(2 * trust, _LONGEST_STEP), length / 2)
+            matrices = np.where(better[:, None, None], trial, matrices)
+            value, gradient = np.where(better, new_value, value), np.where(better[:, None], new_gradient, gradient)
+        return matrices
