@@ -87,7 +87,7 @@ class RandomDiffeomorphism(v2.Transform):
 
     Args:
         amplitude: standard deviation of the displacement, for each axis, in world units. The default is a tenth of
-            the distance between control points. The most allowed is half of it.
+            the distance between control points. The most allowed is a quarter of it.
         controls: B-spline control points along the longest axis. More give finer deformations.
         spacing: world length of a voxel, for all axes or for each.
         ndim: 2 or 3. By default a sample is a volume if it has an image (batch, channel, depth, height, width),
@@ -138,13 +138,13 @@ class RandomDiffeomorphism(v2.Transform):
         extents = [(n - 1) * h for n, h in zip(shape, spacing, strict=True)]
         distance = max(*extents, min(spacing)) / (self.controls - 1)
         amplitude = distance / 10 if self.amplitude is None else self.amplitude
-        if amplitude > distance / 2:
+        if amplitude > distance / 4:
             raise InputError(
-                f"an amplitude of {amplitude:g} would fold an image of size {shape}: "
-                f"lower it to {distance / 2:.3g}, or use fewer than {self.controls} controls"
+                f"an amplitude of {amplitude:g} could fold an image of size {shape}: "
+                f"lower it to {distance / 4:.3g}, or use fewer than {self.controls} controls"
             )
         # Steps short enough that none strains the image by more than about a tenth.
-        steps = max(4, math.ceil((10 * amplitude / distance) ** 2))
+        steps = max(4, math.ceil((12 * amplitude / distance) ** 2))
         controls = [int(extent / distance + 0.5) + 1 for extent in extents]
         lattice = Lattice(shape, spacing, distance / _NODES_PER_CONTROL)
         brownian = self.draws(None, 1, steps, (len(shape), *controls)).float()

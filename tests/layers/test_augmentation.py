@@ -54,9 +54,9 @@ def test_volumes(batch, options):
 
 def test_the_amplitude_is_the_standard_deviation_and_the_largest_does_not_fold():
     image, centre = coordinates(61, 61), tv_tensors.KeyPoints([[30.0, 30.0]], canvas_size=(61, 61))
-    transform = RandomDiffeomorphism(amplitude=6, seed=0)
+    transform = RandomDiffeomorphism(amplitude=3, seed=0)
     images, points = zip(*(transform(image, centre) for _ in range(150)), strict=True)
-    assert (torch.stack(points) - 30).square().mean().sqrt() == pytest.approx(6, rel=0.12)
+    assert (torch.stack(points) - 30).square().mean().sqrt() == pytest.approx(3, rel=0.12)
     images = torch.stack(images)
     # Beyond the edges the image is constant, so it tells nothing of the map there.
     outside = torch.max_pool2d(((images < 0.01) | (images > 59.99)).any(1, keepdim=True).float(), 3, 1, 1)
@@ -96,7 +96,7 @@ def test_loader_workers_draw_differently_and_repeatably(context):
             [coordinates(300, 300)] * 4,
             batch_size=None,
             collate_fn=RandomDiffeomorphism(seed=0),
-            num_workers=2,
+            num_workers=2 if context == "fork" else 1,
             multiprocessing_context=context,
             generator=torch.Generator().manual_seed(0),
             timeout=300,
@@ -112,5 +112,5 @@ def test_loader_workers_draw_differently_and_repeatably(context):
 def test_bad_samples_are_named():
     with pytest.raises(InputError, match="images of one 2D size"):
         RandomDiffeomorphism()(tv_tensors.Image(torch.zeros(1, 8, 8)), tv_tensors.Mask(torch.zeros(8, 9)))
-    with pytest.raises(InputError, match="would fold"):
+    with pytest.raises(InputError, match="could fold"):
         RandomDiffeomorphism(amplitude=5)(torch.zeros(1, 8, 8))

@@ -69,7 +69,8 @@ def test_a_newer_state_dict_is_refused(module):
 
 def test_precisions(case):
     make, inputs = case
-    single, double = make().eval()(*inputs), make().to(torch.float64).eval()(*(x.double() for x in inputs))
+    # With noise no sample starts on a kink of the interpolation, where rounding would choose its slope.
+    single, double = make()(*inputs), make().to(torch.float64)(*(x.double() for x in inputs))
     assert {x.dtype for x in double} == {torch.float64}
     torch.testing.assert_close(single.warped.double(), double.warped, rtol=0, atol=1e-3)
     assert {x.dtype for x in make().bfloat16()(*(x.bfloat16() for x in inputs))} == {torch.float32}

@@ -11,7 +11,8 @@ PATHS = [nn.BrownianPath(0, string) for string in range(2)]
 @pytest.mark.parametrize("shape", [(20, 24), (12, 13, 14)])
 @pytest.mark.parametrize("options", [{}, {"gradient": "unrolled"}, {"similarity": nn.LNCC()}])
 def test_it_registers(shape, options, blobs):
-    fixed, moving = blobs(shape)
+    # Balls with edges: to LNCC, any two smooth slopes match.
+    fixed, moving = (torch.sigmoid(12 * (blob - 0.4)) for blob in blobs(shape))
     flow = RegistrationLayer(**options)(fixed, moving)
     assert (flow.warped - fixed).square().sum() < 0.3 * (moving - fixed).square().sum()
     assert nn.JacobianDeterminant()(flow.displacement).min() > 0
@@ -22,8 +23,7 @@ def test_lengths_are_in_world_units(blobs):
     torch.testing.assert_close(wide.displacement, 4 * unit.displacement, rtol=0, atol=1e-2)
 
 
-@pytest.mark.parametrize("gradient", ["implicit", "unrolled"])
-def test_gradients_equal_differences_of_whole_solves(gradient, blobs):
+def test_gradients_equal_differences_of_whole_solves(blobs):
     fixed, moving = blobs((32, 32))
     ramp = torch.linspace(-1, 1, 32)
 
@@ -37,15 +37,14 @@ def test_gradients_equal_differences_of_whole_solves(gradient, blobs):
         flow = torch.func.functional_call(layer, changed, images, {"noise": PATHS})
         return torch.stack([flow.energy[0], (flow.displacement[0, 1] * fixed[0, 0]).sum()])
 
-    exact, layer = (
-        RegistrationLayer(amplitude=0.5, controls=4, gradient=g, iterations=60) for g in ("implicit", gradient)
-    )
+    layers = [RegistrationLayer(amplitude=0.5, controls=4, gradient=g, iterations=60) for g in ("implicit", "unrolled")]
     with torch.no_grad():
-        expected = torch.stack([outcome(exact, step) - outcome(exact, -step) for step in 0.1 * torch.eye(5)], 1) / 0.2
+        expected = torch.stack([outcome(layers[0], h) - outcome(layers[0], -h) for h in 0.1 * torch.eye(5)], 1) / 0.2
     change = torch.zeros(5, requires_grad=True)
-    energy, motion = (torch.autograd.grad(x, change, retain_graph=True)[0] for x in outcome(layer, change))
-    torch.testing.assert_close(energy, expected[0], rtol=0.03, atol=0.005 * expected[0].abs().max())
-    torch.testing.assert_close(motion, expected[1], rtol=0.1, atol=0.02 * expected[1].abs().max())
+    for layer in layers:
+        energy, motion = (torch.autograd.grad(x, change, retain_graph=True)[0] for x in outcome(layer, change))
+        torch.testing.assert_close(energy, expected[0], rtol=0.03, atol=0.005 * expected[0].abs().max())
+        torch.testing.assert_close(motion, expected[1], rtol=0.1, atol=0.02 * expected[1].abs().max())
 
 
 def test_gradients_reach_a_similarity_s_parameters(blobs):
