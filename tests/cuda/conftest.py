@@ -1,0 +1,35 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+
+from lddmm_torch import ops
+from lddmm_torch.ops import cuda
+
+
+@pytest.fixture
+def device(monkeypatch):
+    """Where Triton's kernels run, and where `ops` calls them: the CPU under the interpreter, otherwise a GPU."""
+    pytest.importorskip("triton")
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        monkeypatch.setattr(ops, "_fused", lambda name, _: getattr(cuda, name, None))
+        torch.set_num_threads(1)  # the interpreter's state is global
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        pytest.skip("needs a CUDA GPU; test_without_gpu.py runs this under Triton's interpreter")
+    return torch.device("cuda")
+
+
+@pytest.fixture
+def pair():
+    """A function that makes two small images of a textured blob, the second one bent."""
+
+    def make(shape):
+        def picture(points):
+            return (np.maximum(1 - (points**2).sum(0), 0) * (2 + np.sin(5 * points).prod(0))).astype(np.float32)
+
+        points = np.stack(np.meshgrid(*(np.linspace(-1.2, 1.2, n) for n in shape), indexing="ij"))
+        return picture(points), picture(points + 0.12 * np.sin(2.5 * np.roll(points, 1, 0) + 0.4))
+
+    return make
