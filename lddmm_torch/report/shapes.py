@@ -27,7 +27,7 @@ def draw_shape(axes: Axes, points: np.ndarray, cells: np.ndarray, colour: str, l
     axes.set_aspect("equal", adjustable="datalim")
     if not len(cells):
         size = float(np.clip(60 / np.sqrt(len(points)), 0.3, 20)) * (0.4 if colour == RESULT else 1.4)
-        axes.scatter(*points.T, s=size, color=colour, label=label, zorder=3, linewidths=0)
+        axes.scatter(points[:, 0], points[:, 1], s=size, color=colour, label=label, zorder=3, linewidths=0)
         return
     edges = _thinned(np.stack([cells, np.roll(cells, 1, axis=1)], axis=2).reshape(-1, 2), _MOST_EDGES)
     width = 1.2 if cells.shape[1] == 2 else 0.15
@@ -37,6 +37,7 @@ def draw_shape(axes: Axes, points: np.ndarray, cells: np.ndarray, colour: str, l
 
 def draw_paths(axes: Axes, paths: np.ndarray, colour: str, width: float, alpha: float = 1.0) -> None:
     """The path of each point of 2D strings (M, T+1, N, 2)."""
+    paths = paths[: max(1, _MOST_PATHS // paths.shape[2])]
     lines = _thinned(paths.swapaxes(1, 2).reshape(-1, paths.shape[1], 2), _MOST_PATHS)
     axes.add_collection(LineCollection(list(lines), colors=colour, linewidths=width, alpha=alpha))
     axes.autoscale_view()
@@ -96,7 +97,8 @@ def sample_figure(shapes: np.ndarray, centre: Outline, label: str, energy: np.nd
     """Shapes (n, N, d) about their template or mean."""
     figure, axes, views = _views(shapes.shape[-1], energy is not None)
     for panel, view in zip(axes, views, strict=False):
-        panel.scatter(*_thinned(shapes[..., view].reshape(-1, 2), _MOST_EDGES).T, s=3, color=FAINT, linewidths=0)
+        x, y = _thinned(shapes, max(1, _MOST_EDGES // shapes.shape[1]))[..., view].reshape(-1, 2).T
+        panel.scatter(x, y, s=3, color=FAINT, linewidths=0)
         draw_shape(panel, centre[0][:, view], centre[1], TARGET, label)
     axes[0].legend(frameon=False)
     if energy is not None:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,9 +86,10 @@ def corresponding(source: ShapeLike, name: str, like: Shape) -> np.ndarray:
 def as_sample(sources: ShapeLike | Sequence[ShapeLike]) -> tuple[np.ndarray, Shape]:
     """Corresponding shapes as (n, N, d), and the first of them. A file or array may hold several."""
     several = isinstance(sources, list | tuple)
+    listed: Any = sources if several else [sources]
     shapes = [
         shape
-        for number, source in enumerate(sources if several else [sources], 1)  # type: ignore[arg-type]
+        for number, source in enumerate(listed, 1)
         for shape in _specimens(source, f"shape {number}" if several else "shapes")
     ]
     if not shapes:

@@ -42,8 +42,8 @@ class GaussianKernel:
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         """All k(x_i, y_j), as (..., N, P), for few points."""
-        distances = sum((x[..., :, None, axis] - y[..., None, :, axis]).square() for axis in range(x.shape[-1]))
-        return torch.exp(distances / (-2 * self.width**2))
+        first, *others = ((x[..., :, None, axis] - y[..., None, :, axis]).square() for axis in range(x.shape[-1]))
+        return torch.exp(sum(others, first) / (-2 * self.width**2))
 
     def _dispatch(self, x: Tensor, y: Tensor, values: Tensor, covectors: Tensor | None) -> tuple[Tensor, Tensor]:
         tensors = [x, y, values] if covectors is None else [x, y, values, covectors]

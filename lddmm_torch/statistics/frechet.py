@@ -33,9 +33,9 @@ class TemplateProblem:
     that small deformations have, so a gradient step of one moves the template by the mean initial velocity.
     """
 
-    def __init__(self, subjects: Tensor, model: ShapeModel, strings: int, seed: int) -> None:
+    def __init__(self, subjects: Tensor, model: ShapeModel, strings: int, seed: int, tolerance: float) -> None:
         self.targets, self.model, self.seed = subjects.repeat_interleave(strings, dim=0), model, seed
-        self.flow = model.string_flow(subjects)
+        self.flow, self.tolerance = model.string_flow(subjects), tolerance
 
     def draw_noise(self, strings: Sequence[int], draw: int) -> Tensor:
         """Only the number of the draw: the matches make their own paths from it."""
@@ -52,7 +52,7 @@ class TemplateProblem:
             strings=strings,
             stepper=QUASI_NEWTON,
             iterations=_MATCH_ITERATIONS,
-            tolerance=TOLERANCE,
+            tolerance=self.tolerance,
             first_draw=0 if draw is None else int(draw),
         )
         noise = None if draw is None else problem.draw_noise(strings, run.next_draw)
@@ -166,7 +166,9 @@ def mean_shape(
     )
     model = replace(model, noise=0.0) if method == "beg" else model
     count = strings or (4 if method == "zero-temperature" else 1)
-    problem = TemplateProblem(as_tensor(sample), model, count, seed)
+    # Fresh noise changes the energies by far more than a rough match does.
+    tolerance = TOLERANCE * (20 if method == "finite-temperature" else 1)
+    problem = TemplateProblem(as_tensor(sample), model, count, seed, tolerance)
     iterates = [template]
     run = evolve(
         problem,
