@@ -8,6 +8,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -15,11 +16,13 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
+from typing import Any
 
 from lddmm_torch.io.memory import available_memory
 from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, in_order
 
 _PROCESS_BYTES, _VOXEL_BYTES = 500e6, 200
+_PRELOADED = ["lddmm_torch.images.pipeline", "lddmm_torch.images.storage", "lddmm_torch.ops.cpu"]
 _ATTEMPTS = 2  # the first death may not be the task's fault
 
 
@@ -43,6 +46,20 @@ def _gpus(device: str) -> list[str]:
     if chosen.type == "cuda" and chosen.index is None:
         return [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     return [] if chosen.type == "cpu" else [str(chosen)]
+
+
+def _process_context() -> Any:
+    """Never a fork of this process, which neither CUDA nor threads survive.
+
+    On Linux a server imports torch once for all workers, while this process is still reading its input.
+    """
+    if sys.platform != "linux":
+        return multiprocessing.get_context("spawn")
+    from multiprocessing import forkserver
+
+    forkserver.set_forkserver_preload(_PRELOADED)
+    forkserver.ensure_running()
+    return multiprocessing.get_context("forkserver")
 
 
 def _start_worker(lifeline: Connection, threads: int) -> None:
@@ -69,9 +86,9 @@ class LocalWorkers:
     """
 
     def __init__(self, device: str = "auto", workers: int | None = None, threads: int | None = None) -> None:
+        self._context = _process_context()
         self._named_gpus = None if device == "auto" else _gpus(device)  # a wrong name is refused at once
         self._wanted, self._cores = workers, threads or _cores()
-        self._context = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
         self._lifeline, self._holder = self._context.Pipe(duplex=False)
         self._places: list[tuple[str, int]] = []
         self._pools: dict[int, ProcessPoolExecutor] = {}

@@ -4,15 +4,17 @@
 
 Each tool leaves one ITK displacement field for each subject. SimpleITK carries the labels through those fields, and
 the same code scores both. `build_template` returns no transforms to its final template, so ANTs registers each subject
-once more; that pass is timed apart and left out of the ratio, as is its start-up, while ours is the whole command.
+once more; that pass is timed apart and left out of `speedup`, as is its start-up, while ours is the whole command.
 """
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import nibabel as nib
@@ -69,13 +71,27 @@ def with_lddmm(images: list[Path], labels: list[Path], folder: Path) -> dict[str
     return {**score(labels, warps), "seconds": seconds}
 
 
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """`build_template` prints thousands of lines, from C++ too."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere):
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
 def with_ants(images: list[Path], labels: list[Path], folder: Path) -> dict[str, float]:
     import ants
 
     folder.mkdir()
     started = time.perf_counter()
     subjects = [ants.image_read(str(image)) for image in images]
-    with contextlib.redirect_stdout(sys.stderr):
+    with silence():
         template = ants.build_template(image_list=subjects)
     built, warps = time.perf_counter(), []
     for number, subject in enumerate(subjects):
@@ -92,8 +108,14 @@ def run(data: Path, subjects: int = SUBJECTS) -> dict:
         images, labels = write_slices(data, folder, subjects)
         before = agreement(np.array([sitk.GetArrayFromImage(sitk.ReadImage(label)) for label in labels]))
         ours, theirs = with_lddmm(images, labels, folder / "lddmm"), with_ants(images, labels, folder / "ants")
-    speedup = theirs["seconds"] / ours["seconds"]
-    return {"subjects": len(images), "unregistered": before, "lddmm": ours, "ants": theirs, "speedup": speedup}
+    return {
+        "subjects": len(images),
+        "unregistered": before,
+        "lddmm": ours,
+        "ants": theirs,
+        "speedup": theirs["seconds"] / ours["seconds"],
+        "speedup_with_final_transforms": (theirs["seconds"] + theirs["seconds_for_final_transforms"]) / ours["seconds"],
+    }
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from lddmm_torch.cli.commands.batch import Afresh, Reports, Workers, conclude
 def command(
     images: Annotated[list[Path], Argument(metavar="IMAGES...", help="The subjects, in any order.")],
     output: options.OutputDirectory,
-    rounds: Annotated[int, Option(metavar="N", min=1, help="How often every subject is registered.")] = 4,
+    rounds: Annotated[int, Option(metavar="N", min=1, help="Of registration to the template. More sharpen it.")] = 3,
     init: Annotated[
         Literal["none", "centre", "rigid", "affine"] | None, Option(help="Each subject's start. [default: affine]")
     ] = None,
@@ -42,9 +42,9 @@ def command(
 
     given = {"init": init, "similarity": similarity, "method": method, "strings": strings, "noise": noise, "seed": seed}
     settings, kept = options.settings(preset, config, **given), choose_outputs(outputs)
-    from lddmm_torch.studies.atlas.build import build_atlas  # needs torch, so mistakes are refused first
-
     with open_workers(scheduler, device, workers, threads) as pool, progress_bar(quiet) as bar:
+        from lddmm_torch.studies.atlas.build import build_atlas  # loads torch, as the workers do meanwhile
+
         outcome = build_atlas(
             images,
             output,

@@ -1,4 +1,4 @@
-"""The rounds of an atlas. Each registers every subject to the template, and all but the last make a new one."""
+"""The rounds of an atlas. Each registers the subjects to the template, and all but the last make a new one."""
 
 from __future__ import annotations
 
@@ -23,15 +23,19 @@ from lddmm_torch.studies.entry import Entry, Row
 from lddmm_torch.studies.fingerprints import Content
 from lddmm_torch.studies.workers import Lost, Progress, Task, Workers
 
+_DRAFTS = 2  # rounds
+_SCOUTS = 12  # subjects
+
 
 def round_settings(settings: Settings, content: Content, number: int, last: bool) -> Settings:
     """A subject's settings in a round.
 
-    A template that is still blurred has nothing to offer the finest level, so the first round leaves it out. Each
-    subject has noise of its own, named by its content: kept through the rounds at zero temperature, and else fresh.
+    A template that is still blurred does not repay a close match, so the first rounds leave out the finest level and
+    most iterations. Each subject has noise of its own, named by its content: kept through the rounds at zero
+    temperature, and else fresh.
     """
-    if number == 1 and not last and any(settings.iterations[:-1]):
-        settings = replace(settings, iterations=(*settings.iterations[:-1], 0))
+    if number <= _DRAFTS and not last and any(settings.iterations[:-1]):
+        settings = replace(settings, iterations=(*(-(-count // 3) for count in settings.iterations[:-1]), 0))
     if settings.chosen_method == "beg":
         return settings
     fresh = number if settings.chosen_method == "finite-temperature" else 0
@@ -87,7 +91,7 @@ class Rounds:
 
     def _looks(self) -> list[Look]:
         found = []
-        for look in self.workers.run([LookAt(member.path) for member in self.members], self.voxels):
+        for look in self.workers.run([LookAt(member.path, self.settings) for member in self.members], self.voxels):
             if isinstance(look, Lost):
                 raise RegistrationError(f"{self.members[len(found)].path}: {look.cause}")
             found.append(look)
@@ -108,14 +112,16 @@ class Rounds:
 
     def _sum(self, number: int, task: Callable[[int, Path], Task[object]]) -> tuple[Share, dict[int, Row]]:
         rows: dict[int, Row] = {}
+        # If a later round makes the template again, the first only has to sharpen the start. A few subjects do that,
+        # and their order by digest makes them a random few.
+        names = [str(member.path) for member in self.members[: _SCOUTS if number == 1 and self.count > 2 else None]]
 
         def on_share(index: int, row: object) -> None:
             if isinstance(row, Row):
                 rows[index] = row
-            self.progress(f"round {number} of {self.count}", (index + 1) / len(self.members))
+            self.progress(f"round {number} of {self.count}", (index + 1) / len(names))
 
         self.work.mkdir(exist_ok=True)
-        names = [str(member.path) for member in self.members]
         return sum_shares(self.work / f"round-{number}", names, task, self.workers, self.voxels, on_share), rows
 
     def _finish(self, number: int, template: Image) -> None:

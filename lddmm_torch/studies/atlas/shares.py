@@ -23,7 +23,7 @@ from lddmm_torch.errors import RegistrationError
 from lddmm_torch.geometry.grid import Grid, apply_matrix, homogeneous
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
-from lddmm_torch.images.inputs import Subject, require_room
+from lddmm_torch.images.inputs import Subject
 from lddmm_torch.images.preparation import prepare_pair
 from lddmm_torch.images.registration import register_prepared
 from lddmm_torch.images.settings import Settings
@@ -120,7 +120,6 @@ class RegisterSubject:
     def _register(self, device: str) -> tuple[Share, Row | None]:
         path = self.entry.inputs["image"]
         with noted_warnings() as notes:
-            require_room(self.template, path, self.settings)
             template, image = read_image(self.template), read_member(path)
             template = Image(template.array, template.grid, str(self.entry.study / "template.nii.gz"))
             pair = prepare_pair(Subject(template), Subject(image), self.settings)

@@ -11,10 +11,10 @@ import numpy as np
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.images.inputs import load_subject
+from lddmm_torch.images.inputs import Subject, require_room
 from lddmm_torch.images.preparation import intensity_range, prepare_pair
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import read_header
+from lddmm_torch.io.images import read_header, read_image
 from lddmm_torch.studies.entry import noted_warnings
 
 
@@ -22,7 +22,7 @@ def read_member(path: Path) -> Image:
     header = read_header(path)
     if header.is_series and header.channels > 1:
         raise InputError(f"{path}: a series of {header.channels} volumes, where an atlas needs one")
-    return load_subject("moving", path).image
+    return read_image(path)
 
 
 def normalised(image: Image, channels: int) -> tuple[Image, np.ndarray]:
@@ -50,18 +50,19 @@ class Look:
 @dataclass(frozen=True)
 class LookAt:
     path: Path
+    settings: Settings
 
     def __call__(self, device: str) -> Look | InputError:
         import torch
 
         from lddmm_torch.images.affine import mass_moments
-        from lddmm_torch.images.inputs import Subject
         from lddmm_torch.images.volume import Volume
 
         try:
             with noted_warnings():  # the last round notes them
+                require_room(self.path, self.path, self.settings)
                 image = read_member(self.path)
-                prepared = prepare_pair(Subject(image), Subject(image), Settings())[0]
+                prepared = prepare_pair(Subject(image), Subject(image), self.settings)[0]
         except InputError as error:
             return error
         volume = Volume.on(torch.device("cpu"), prepared)
