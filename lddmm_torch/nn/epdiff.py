@@ -46,7 +46,8 @@ def shoot(
         back = displace(fields.to_lanes(share * increment[:, None], spacing), spacing, backwards=True)
         return back + fields.sample(displacement, back, spacing)
 
-    displacement, momenta, velocities = torch.zeros_like(momentum), [], []
+    displacement, momenta = torch.zeros_like(momentum), []
+    velocities: list[Tensor] = []
     for step in range(steps):
         # The last midpoint's velocity is good enough to predict the next, which saves half of the convolutions.
         middle = advanced(displacement, velocities[-1] if step else kernel(momentum), step, 0.5)

@@ -26,7 +26,7 @@ def positive(values: Lengths, name: str) -> tuple[float, ...]:
     return numbers
 
 
-def counted(value: int, name: str, least: int = 1) -> int:
+def counted(value: float, name: str, least: int = 1) -> int:
     if not isinstance(value, Real) or value != int(value) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value}")
     return int(value)

@@ -211,6 +211,7 @@ def _warp_backward(ctx: Any, residual: Tensor | None, _: None) -> tuple[Tensor |
         if torch.is_grad_enabled():
             placement = Placement.spanning(residual.shape[2:], nodes.shape[1:4])
             slopes = reference.warp(image, nodes, placement, _identity(nodes), slopes=True)[1]
+            assert slopes is not None
             by_nodes = reference.warp_adjoint(slopes, residual, placement, _identity(nodes))
         else:
             by_nodes = _warp_adjoint(slopes, residual, nodes.shape[1:4])
