@@ -39,6 +39,7 @@ class RegisterPair:
 
     def _register(self, device: str) -> Row:
         files, settings = self.entry.inputs, self.settings
+        discard(self.entry.path)  # a failure must not leave an outdated result to be taken for this one
         with noted_warnings() as notes:
             require_room(files["fixed"], files["moving"], settings)
             fixed, moving = (
@@ -107,7 +108,9 @@ def _plan(
     if not overwrite and (row := entry.finished()):
         return row
     try:
-        entry.make_way(overwrite=overwrite)
+        entry.require_replaceable(overwrite=overwrite)
+        if overwrite and entry.finished():
+            discard(entry.path)
     except (InputError, OSError) as error:
         return entry.failed(error)
     return RegisterPair(entry, settings, max(content.voxels for content in files.values()))

@@ -14,6 +14,7 @@ import numpy as np
 
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
 from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.outputs import OUTPUTS
 from lddmm_torch.io.output import RECORD, read_record, result_directory, write_record
 from lddmm_torch.io.results import REGISTRATION, VERSION
 from lddmm_torch.studies.folders import discard, finished
@@ -76,20 +77,22 @@ class Entry:
         figures = record.get("dice"), record["match"], record["folded_voxels"], least, greatest
         return Row(self.name, self.folder, self.inputs, None, *figures, tuple(record["warnings"]))
 
-    def make_way(self, *, overwrite: bool) -> None:
-        """Remove an outdated result, so that a failure cannot leave it to be taken for the new one."""
+    def require_replaceable(self, *, overwrite: bool) -> None:
         if self.path.is_symlink():
             raise InputError(f"{self.path}: is a link, which would lead out of the study's folder")
+        for path in self.inputs.values():
+            if path.name.removesuffix(".nii.gz") in OUTPUTS and path.parent.resolve() == self.path.resolve():
+                raise InputError(f"{path}: an input cannot be a file that its own result replaces")
         if (self.path / RECORD).exists() and not overwrite and not made_by_study(self.path):
             raise InputError(f"{self.path}: holds a result that is not this study's; pass --overwrite to replace it")
-        discard(self.path)
 
     def write(self, result: RegistrationResult, mask: Image | None, notes: Sequence[str]) -> Row:
         from lddmm_torch.images.storage import write_result
         from lddmm_torch.report.study import write_preview
 
         result = replace(result, warnings=tuple(dict.fromkeys([*notes, *result.warnings])))
-        with result_directory(self.path, overwrite=True) as folder:
+        discard(self.path)
+        with result_directory(self.path, overwrite=False) as folder:  # which spares files that are not a result's
             write_result(result, folder, self.outputs)
             write_preview(result.fixed, result.warped, folder / PREVIEW)
             if self.report:

@@ -99,18 +99,20 @@ class LocalWorkers:
         tasks = list(tasks)
         if not tasks:
             return
-        callers = self._callers or self._start(len(tasks), voxels)
-        window = AHEAD * len(self._places)
-        for future in in_order(lambda task: callers.submit(self._call, task), tasks, lambda: window):
+        callers = self._enough_for(len(tasks), voxels)
+        for future in in_order(lambda task: callers.submit(self._call, task), tasks, lambda: AHEAD * len(self._places)):
             yield future.result()
 
-    def _start(self, tasks: int, voxels: int) -> ThreadPoolExecutor:
+    def _enough_for(self, tasks: int, voxels: int) -> ThreadPoolExecutor:
+        """A resumed study may begin with few tasks, so the workers are shared out again when more would help."""
         gpus = _gpus("auto") if self._named_gpus is None else self._named_gpus
         fitting = int(available_memory() / (_PROCESS_BYTES + _VOXEL_BYTES * voxels))
-        self._places = share_out(self._cores, gpus, self._wanted, min(tasks, fitting))
-        for number in range(len(self._places)):
-            self._idle.put(number)
-        self._callers = ThreadPoolExecutor(len(self._places))
+        places = share_out(self._cores, gpus, self._wanted, min(tasks, fitting))
+        if self._callers is None or len(places) > len(self._places):
+            self._stop()
+            self._places, self._idle, self._callers = places, SimpleQueue(), ThreadPoolExecutor(len(places))
+            for number in range(len(places)):
+                self._idle.put(number)
         return self._callers
 
     def _call(self, task: Task[T]) -> T | Lost:
@@ -132,11 +134,14 @@ class LocalWorkers:
         finally:
             self._idle.put(number)
 
+    def _stop(self) -> None:
+        if self._callers is not None:
+            self._callers.shutdown(cancel_futures=True)
+        while self._pools:
+            self._pools.popitem()[1].shutdown()
+
     def close(self) -> None:
         """Stop at once, also in mid-task: whatever a task writes appears whole or not at all."""
         self._holder.close()
-        if self._callers is not None:
-            self._callers.shutdown(cancel_futures=True)
-        for pool in self._pools.values():
-            pool.shutdown()
+        self._stop()
         self._lifeline.close()

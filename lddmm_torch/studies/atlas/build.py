@@ -83,7 +83,8 @@ def _clear(study: Path, plan: Rounds, overwrite: bool) -> None:
             shutil.rmtree(work, ignore_errors=True)
     for entry in plan.entries:
         if overwrite or not entry.finished():
-            entry.make_way(overwrite=overwrite)
+            entry.require_replaceable(overwrite=overwrite)
+            discard(entry.path)
     current = {entry.path for entry in plan.entries}
     for folder in list(study.glob("subjects/*")):
         if folder not in current and not folder.is_symlink() and made_by_study(folder):
