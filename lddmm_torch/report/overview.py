@@ -52,7 +52,7 @@ def _rows(views: Views) -> list[Sequence[View]]:
     images, string = [views.fixed, views.before, views.after], views.string(5)
     if len(views.planes) == 1:
         return [images + views.labels(), maps, string]
-    shown = [views.before, views.after, *views.labels(), views.fixed, *maps]
+    shown = [views.before, views.after, views.fixed, maps[0], *views.labels(), *maps[1:]]
     string = [View(view.title, view.panels[:1]) for view in string]
     pairs = [shown[first : first + 2] for first in range(0, len(shown), 2)]
     return [*pairs, string]

@@ -28,6 +28,17 @@ def _bytes(colours: np.ndarray) -> np.ndarray:
     return np.rint(255 * colours.clip(0, 1)).astype(np.uint8)
 
 
+def _window(values: np.ndarray) -> tuple[float, float]:
+    """The value that is black, and the distance from there to white."""
+    low = np.percentile(values, 0.5) if values.size else 0.0
+    if not (values > low).any():
+        return float(low), 1.0
+    floor, high = np.percentile(values[values > low], [0.5, 99.5])
+    if low < 0 and 0 < high - floor < 3 * (floor - low):  # CT is padded with a value far below that of air
+        low = floor
+    return float(low), float(high - low)
+
+
 class Painter:
     """Paints one image with one window, wherever it is sampled.
 
@@ -38,40 +49,39 @@ class Painter:
     def __init__(self, image: Image, *, tensors: bool = False) -> None:
         self.image, self.tensors = image, tensors
         values = self._shown(sample(image, probes(image.grid)))
-        known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        low = np.percentile(known, 0.5)
-        high = np.percentile(known[known > low], 99.5) if (known > low).any() else low + 1
         photograph = values.shape[-1] == 3 and image.array.dtype == np.uint8
-        self._low, self._range = (0, 255) if photograph else (low, high - low)
+        self._low, self._range = (0.0, 255.0) if photograph else _window(values[np.isfinite(values)])
         rim = np.concatenate([values.take([0, -1], a).reshape(-1, values.shape[-1]) for a in range(image.grid.ndim)])
-        self._background = np.median(np.nan_to_num((rim - self._low) / self._range), axis=0)
+        self._background = np.median(np.nan_to_num((rim - self._low) / self._range), axis=0).clip(0, 1)
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
         if self.tensors:
             return values[..., [0, 2, 5]].mean(-1, keepdims=True)
         return values if values.shape[-1] == 3 else values.mean(-1, keepdims=True)
 
-    def _windowed(self, points: np.ndarray) -> np.ndarray:
+    def _windowed(self, points: np.ndarray, missing: np.ndarray | float) -> np.ndarray:
         values = (self._shown(sample(self.image, points)) - self._low) / self._range
-        return np.where(np.isnan(values), self._background, values).clip(0, 1)
+        return np.where(np.isnan(values), missing, values).clip(0, 1)
 
     def _contrast(self, points: np.ndarray) -> np.ndarray:
-        return np.abs(self._windowed(points) - self._background).max(-1)
+        return np.abs(self._windowed(points, self._background) - self._background).max(-1)
 
     def subject(self, points: np.ndarray) -> np.ndarray:
         """Which world points (..., d) stand out from the background."""
         return self._contrast(points) > _FAINT
 
     def filled(self, points: np.ndarray) -> np.ndarray:
-        """Which of a plane's points (H, W, d) are not in a blank surround, such as masking leaves."""
-        blank = self._contrast(points) < _BLANK
+        """Which of a plane's points (H, W, d) are not in a black surround, such as masking leaves."""
+        blank = self._windowed(points, 0).max(-1) < _BLANK
         return binary_fill_holes(gaussian_filter(blank.astype(float), 2) < 0.7)
 
     def paint(self, points: np.ndarray, transform: Transform | None = None) -> np.ndarray:
-        """Bytes (..., 3) of the image at world points (..., d), or of image∘T. Its background fills the rest."""
+        """Bytes (..., 3) of the image at world points (..., d), or of image∘T."""
         sources = points if transform is None else mapped(transform, points)
         if not self.tensors:
-            return _bytes(self._windowed(sources)) * np.ones(3, np.uint8)
+            # A slide's white may go on past its edge, but a grey would pass for tissue.
+            missing = self._background if len(self._background) == 3 else 0
+            return _bytes(self._windowed(sources, missing)) * np.ones(3, np.uint8)
         tensors, colours = np.nan_to_num(sample(self.image, sources)), np.zeros(points.shape)
         tissue = tensors.any(-1)
         tensors = tensors[tissue]

@@ -151,7 +151,7 @@ class Views:
     def jacobian(self) -> View:
         """On a logarithmic scale around 1, so that twice and half are equally strong."""
         logs = [np.log2(sample(self.result.jacobian, points)[..., 0].clip(1e-30)) for points in self._points]
-        reach = round(self._high([np.abs(log) for log in logs])) or 0.5
+        reach = round(self._high([np.abs(log) for log in logs]) + 0.2) or 0.5
         ticks = tuple(f"{2**power:.3g}" for power in np.linspace(-reach, reach, 7 if reach == 3 else 5))
         scale = Scale("RdBu_r", ticks, "← moving is smaller · moving is larger →")
         return self._map("Jacobian", [0.5 + log / (2 * reach) for log in logs], scale)

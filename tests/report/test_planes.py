@@ -88,6 +88,15 @@ def test_the_window_ignores_hot_and_missing_voxels():
     np.testing.assert_allclose(Painter(image).paint(image.grid.points())[9, :, 0], np.linspace(0, 255, 50), atol=1)
 
 
+def test_the_padding_of_a_ct_does_not_wash_it_out_and_what_lies_outside_is_black():
+    ramp = np.tile(np.linspace(-1000, 500, 50), (50, 1))
+    ramp[:5] = -3024
+    image = Image(ramp, Grid.regular(ramp.shape))
+    painter = Painter(image)
+    np.testing.assert_allclose(painter.paint(image.grid.points())[9, :, 0], np.linspace(0, 255, 50), atol=1)
+    assert not painter.paint(np.array([[25.0, 60.0]])).any()
+
+
 def test_tensor_colours_turn_with_the_transform():
     grid = Grid.regular((5, 5, 5))
     painter = Painter(Image(np.tile(np.float32([3, 0, 1, 0, 0, 1]), (5, 5, 5, 1)), grid), tensors=True)
