@@ -1,4 +1,4 @@
-from lddmm_torch.cli.app import main
+from lddmm_torch.cli.app import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -1,8 +1,11 @@
 """The `lddmm` command: its subcommands, and how failures reach the user."""
 
+import gc
 import importlib
+import logging
 import os
 import pkgutil
+import signal
 import sys
 import warnings
 
@@ -28,8 +31,6 @@ def _one_line(kind: str, message: object) -> str:
 
 
 def main() -> None:
-    # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     warnings.formatwarning = lambda message, *_, **__: _one_line("warning", message)
     try:
         status = app(prog_name="lddmm", standalone_mode=False)
@@ -45,3 +46,20 @@ def main() -> None:
         sys.stderr.write(_one_line("error", error))
         status = 1
     sys.exit(status)
+
+
+def run() -> None:
+    """`main`, in a process that is ours to arrange."""
+    # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # Importing torch makes a million objects and no garbage. Looking through them costs a third of a second, and as
+    # much again at exit.
+    gc.set_threshold(100_000)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that partial output is removed
+    notices = logging.StreamHandler()
+    notices.setFormatter(logging.Formatter("lddmm: %(message)s"))
+    logging.getLogger("lddmm_torch").addHandler(notices)
+    try:
+        main()
+    finally:
+        gc.freeze()

@@ -1,5 +1,6 @@
 """What `lddmm register` does, in the order that wastes least: refuse early, and read the files while torch loads."""
 
+import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -45,6 +46,8 @@ def register_files(
     with ExitStack() as stack:
         folder = stack.enter_context(result_directory(directory, overwrite=overwrite))
         require_room(fixed["source"], moving["source"], settings)
+        if quiet:
+            logging.getLogger("lddmm_torch").setLevel(logging.ERROR)
         progress = stack.enter_context(progress_bar(quiet))
         with ThreadPoolExecutor(1) as reader:
             reading = reader.submit(prepared)

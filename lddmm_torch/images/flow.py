@@ -53,6 +53,13 @@ class Flow:
         """`nodes` less the identity: (z, y, x, 4)."""
         return (self.nodes(backwards) - index_grid(self.grid.shape, self.increments))[0]
 
+    def shifts_in_time(self, shape: tuple[int, ...]) -> Tensor:
+        """(T, *shape, 4): `shift` of the flow until the end of each step, on another grid over the same box."""
+        stride = [(old - 1) / max(new - 1, 1) for old, new in zip(self.grid.shape, shape, strict=True)]
+        start = index_grid(shape, self.increments) * self.increments.new_tensor([*stride, 0])
+        steps = range(1, self.increments.shape[1] + 1)
+        return torch.cat([ops.trace(self.increments[:, :count], start, True)[:, -1] - start for count in steps])
+
     def unfolded(self, least: float) -> tuple[Flow, Tensor]:
         """The nearest flow whose map has no corner of a cell with a determinant below `least`, and its `shift`.
 

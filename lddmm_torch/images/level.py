@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.images._k import K
 from lddmm_torch.images.volume import Volume
 from lddmm_torch.ops.layout import Placement, Support, Workspace
+
+_RADIUS = 2  # voxels; 1 is clearly worse, and 3 no better
 
 
 def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ class Level:
         self.spacing, self.fixed, self.moving = spacing, fixed, moving
         self.grid = fixed.grid
         steps = zip(self.grid.shape, (spacing / self.grid.spacing).round(3), strict=True)
-        self.radius = tuple(min(max(round(K.radius * step), K.minr), K.radius, size - 1) for size, step in steps)
+        self.radius = tuple(min(round(_RADIUS * step), _RADIUS, size - 1) for size, step in steps)
         matters = fixed.values[0].cpu().numpy().any(0) if fixed.mask is None else fixed.mask[0, 0].cpu().numpy() > 0
         self.support = Support.around(matters).dilated([r + 1 for r in self.radius])
         self.values = fixed.values if fixed.mask is None else self.confined(fixed.values)

@@ -7,6 +7,7 @@ from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.images.level import Level, index_matrix
 from lddmm_torch.images.terms import Term
+from lddmm_torch.images.volume import box_band, filtered
 from lddmm_torch.ops.layout import Placement, Workspace
 
 
@@ -28,6 +29,11 @@ class Mismatch:
     def calibrate(self, nodes: Tensor) -> None:
         """`settle`, and let the term adapt too."""
         self.settle(nodes)
+        if self.weight is not None:
+            # A window that reaches masked voxels sees what was to be hidden, so it counts for much less.
+            boxes = tuple(map(box_band, self.level.grid.shape, self.level.radius))
+            clear = filtered(self.weight, boxes).square_().square_().square_()
+            self.weight = clear.mul_(self.weight)
         self.term.calibrate(self.warped(nodes), self.weight)
 
     def warped(self, nodes: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from lddmm_torch.errors import InputError, RegistrationError
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lift_matrix, lift_points, lower_grid, lower_matrix
 from lddmm_torch.images.affine import find_affine
-from lddmm_torch.images.ensemble import Mapper, noise_scales, run_strings
+from lddmm_torch.images.ensemble import Mapper, run_strings
 from lddmm_torch.images.flow import Flow
 from lddmm_torch.images.guides import Guides
 from lddmm_torch.images.labels import LabelVotes
@@ -145,13 +145,13 @@ class Pipeline:
         grid, labels, votes = self.fixed.subject.image.grid, self.moving.subject.labels, LabelVotes()
         done = iter(np.linspace(0, 1, self.settings.chosen_strings + 1)[1:])
 
-        def on_string(flow: Flow, shift: Tensor) -> None:
+        def on_string(flow: Flow) -> None:
             if labels is not None:
-                votes.add(FlowTransform(flow, affine, shift=shift).resample(labels, grid, "label"))
+                votes.add(FlowTransform(flow, affine).resample(labels, grid, "label"))
             self.progress("strings", next(done))
 
-        found = run_strings(solver, stages, start, noise_scales(solver, None, None), mapper, on_string)
-        nodes, ndim = lower_grid(found.tube.grid, grid), grid.ndim
+        found = run_strings(solver, stages, start, mapper, on_string)
+        nodes, ndim = lower_grid(found.grid, grid), grid.ndim
         tube = found.covariance[..., :ndim, :ndim].movedim(0, 3).reshape(*nodes.shape, -1).numpy()
         size, tempering = found.weighing or (None, None)
         if tempering is not None and tempering < 1:

@@ -53,6 +53,7 @@ def _prepare(subject: Subject, grey: bool, tensors: bool, crop_to_mask: bool = F
             subject, notes=(*subject.notes, f"{name}: {count} voxels are NaN or infinite, and are masked")
         )
         warnings.warn(subject.notes[-1], InputWarning, stacklevel=1)
+        values = _filled(values, finite)
     ranges = _tensor_ranges(values) if tensors else [intensity_range(channel) for channel in values]
     if all(low == high for low, high in ranges):
         raise InputError(f"{name}: the image is constant, so there is nothing to register")
@@ -73,10 +74,21 @@ def _prepare(subject: Subject, grey: bool, tensors: bool, crop_to_mask: bool = F
     scaled = np.empty((len(values), *grid.shape), np.float32)
     for target, channel, (low, high) in zip(scaled, values, ranges, strict=True):
         np.divide(channel[box] - low, high - low or 1, out=target, casting="unsafe")
-        if mask is not None:
-            np.nan_to_num(target, copy=False, posinf=0, neginf=0)
         target.clip(*_LIMITS, out=target)
     return Prepared(subject, scaled, grid, None if mask is None else mask[box].astype(np.float32, order="C"))
+
+
+def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    """Without false edges: holes take the nearest value, and what reaches the border is taken for background."""
+    from scipy.ndimage import distance_transform_edt, label
+
+    parts, long = label(~finite)[0], [axis for axis in range(3) if finite.shape[axis] > 1]
+    holes = ~finite & ~np.isin(parts, np.concatenate([parts.take([0, -1], axis).ravel() for axis in long]))
+    filled = np.stack([np.where(finite, channel, intensity_range(channel)[0]) for channel in values])
+    if holes.any():
+        nearest = distance_transform_edt(~finite, return_distances=False, return_indices=True)
+        filled[:, holes] = values[:, *nearest[:, holes]]
+    return filled
 
 
 def intensity_range(values: np.ndarray) -> tuple[np.floating, np.floating]:

@@ -1,30 +1,21 @@
 """Image matching at one level of the pyramid, in the terms of the string methods."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lddmm_torch import ops
-from lddmm_torch.images._k import K
 from lddmm_torch.images.basis import Basis
 from lddmm_torch.images.flow import Flow
 from lddmm_torch.images.guides import GuideTerm
 from lddmm_torch.images.mismatch import Mismatch
-from lddmm_torch.nn.brownian import BrownianPath
+from lddmm_torch.images.noise import Noise
 from lddmm_torch.ops.layout import LANES, Workspace, index_grid, zeros
 from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.reparametrise import constant_speed
 
-
-@dataclass(frozen=True)
-class Noise:
-    """The noise fields of one level, and the seed of their paths."""
-
-    basis: Basis
-    seed: int
+_LEAST_DETERMINANT = 0.4  # the penalty begins below this, and above its inverse
 
 
 class ImageProblem:
@@ -58,12 +49,8 @@ class ImageProblem:
         return own
 
     def draw_noise(self, strings: Sequence[int], draw: int) -> Tensor:
-        """ΔW/√Δt, laid out as a state is."""
         assert self.noise is not None and len(strings) == 1
-        steps, sizes, ndim = self.steps, self.noise.basis.sizes, self.ndim
-        drawn = BrownianPath(self.noise.seed, strings[0], draw).increments(steps, (sum(sizes) // steps, ndim))
-        blocks = [block.flatten(0, 1) for block in drawn.split([size // steps for size in sizes], 1)]
-        return torch.nn.functional.pad(torch.cat(blocks) * math.sqrt(steps), (3 - ndim, 1))[None].to(self.start)
+        return self.noise.draw(strings[0], draw).to(self.start, non_blocking=True)
 
     def increments(self, state: Tensor, noise: Tensor | None) -> Tensor:
         """u·Δt + Σσ·ΔW, of shape (1, T, *nodes, 4). Valid until the next call."""
@@ -73,7 +60,7 @@ class ImageProblem:
 
     def add_noise(self, noise: Tensor | None, increments: Tensor) -> None:
         if noise is not None and self.noise is not None:
-            self.noise.basis.synthesise(noise, increments, add=True)
+            self.noise.add(noise, increments)
 
     def flow(self, state: Tensor, noise: Tensor | None = None) -> Flow:
         """The whole flow, on the CPU."""
@@ -95,7 +82,7 @@ class ImageProblem:
         path = ops.trace(increments, self.start, True, self.work, self.gain)
         value, force = self.mismatch(path[:, -1])
         if self.penalty:
-            value = value + ops.distortion(path[:, -1], force, self.penalty, K.least, self.work)[0]
+            value = value + ops.distortion(path[:, -1], force, self.penalty, _LEAST_DETERMINANT, self.work)[0]
         if self.guide:
             value = value + self.guide(path[:, -1], force)
         return value, ops.trace_adjoint(increments, self.start, path, force, True, self.work, self.gain)[0]

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lddmm_torch.images._k import K
 from lddmm_torch.images.basis import Scale
 from lddmm_torch.images.level import Level
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.volume import Volume
 
 _COARSEST = 10, 80  # voxels across the box at the first level: at least, and at most
+_RESOLVED = 0.4  # the narrowest Gaussian that a grid of nodes can carry, in nodes
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,8 @@ class Pyramid:
     def stages(self, settings: Settings) -> list[Stage]:
         """Coarsest first. A large image gets more levels, each with a wider kernel; a small one gets fewer."""
         iterations = list(settings.iterations)
-        amplitudes = settings.kernel_amplitudes or [
-            max(K.amin, (min(settings.kernel_widths) / width) ** K.apow) for width in settings.kernel_widths
-        ]
+        narrowest = min(settings.kernel_widths)
+        amplitudes = settings.kernel_amplitudes or [max(0.5, (narrowest / w) ** 0.7) for w in settings.kernel_widths]
         terms = sorted(zip(settings.kernel_widths, amplitudes, strict=True), reverse=True)
         if settings.adapt_levels:
             while self.extent / 2 ** (len(iterations) - 1) > _COARSEST[1]:
@@ -75,8 +74,8 @@ class Pyramid:
         scales, stages = [Scale(width * self.unit, amplitude) for width, amplitude in terms], []
         for number, count in enumerate(iterations):
             shrink = 2 ** (len(iterations) - 1 - number)
-            spacing = settings.map_spacing if shrink == 1 else K.node * shrink
-            resolved = [scale for scale in scales if scale.width >= K.act * spacing * self.unit] or scales[:1]
+            spacing = settings.map_spacing if shrink == 1 else 2 * shrink
+            resolved = [scale for scale in scales if scale.width >= _RESOLVED * spacing * self.unit] or scales[:1]
             if count:
                 stages.append(Stage(shrink, count, spacing, tuple(resolved)))
         return stages

@@ -39,9 +39,9 @@ class Settings:
     noise: _NotNegative | None = None
     noise_spacing: _Positive | None = None
     seed: Annotated[int, Meta(ge=0)] = 0
-    string_iterations: Annotated[int, Meta(ge=1)] | None = 20
+    string_iterations: Annotated[int, Meta(ge=1)] | None = 12
 
-    iterations: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(min_length=1, max_length=10)] = (20, 30, 10)
+    iterations: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(min_length=1, max_length=10)] = (20, 24, 12)
     adapt_levels: bool = True
     optimiser: Literal["adam", "lbfgs", "gradient"] = "adam"
     reparametrise: bool = False
@@ -84,9 +84,9 @@ class Settings:
 
 
 PRESETS = {
-    "fast": Settings(iterations=(15, 20, 3)),
+    "fast": Settings(iterations=(12, 12, 4)),
     "default": Settings(),
-    "accurate": Settings(iterations=(30, 50, 50), map_spacing=1.5),
+    "accurate": Settings(iterations=(30, 40, 40), map_spacing=1.5),
 }
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from lddmm_torch.images._k import K
 from lddmm_torch.images.basis import Basis
 from lddmm_torch.images.guides import Guides, GuideTerm
 from lddmm_torch.images.mismatch import Mismatch
@@ -25,6 +24,9 @@ from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
 from lddmm_torch.strings.stepper import Stepper
 
+_STEP = 0.6  # voxels of the level
+_FAINT_GRADIENT = 0.02
+_PENALTY = 0.4  # for each voxel, at a `distortion_penalty` of 1
 _COHERENT_GAIN = 1.58  # Σ of a row of `gaussian_root`: what equal steps of all coefficients add up to, for each axis
 
 
@@ -43,7 +45,7 @@ class Solver:
 
     @property
     def stiffness(self) -> float:
-        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * K.lam * self._softness
+        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * self._softness
 
     @property
     def _softness(self) -> float:
@@ -72,7 +74,7 @@ class Solver:
             settings.chosen_time_steps,
             mismatch_type(level, term, nodes, self.world, voxel / self.stiffness),
             pyramid.unit,
-            settings.distortion_penalty * cell * K.pen / self._softness,
+            settings.distortion_penalty * cell * _PENALTY / self._softness,
             self.guides and GuideTerm(self.guides, nodes, self.world, level.values),
         )
 
@@ -85,10 +87,12 @@ class Solver:
         strings: Sequence[int] = (0,),
         first_draw: int = 0,
         tick: Callable[[], None] | None = None,
+        calibrate: bool = True,
     ) -> Evolution:
         """One stage, from the state that another one reached, or from rest."""
         state = problem.extended(state)
-        problem.mismatch.calibrate(problem.nodes(state))
+        if calibrate:
+            problem.mismatch.calibrate(problem.nodes(state))
         return evolve(
             problem,
             state,
@@ -108,11 +112,11 @@ class Solver:
             return LBFGS() if self.settings.optimiser == "lbfgs" else GradientSteps()
         ndim, root_steps = self.pyramid.ndim, math.sqrt(problem.basis.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
-        reach = K.rate * stage.eagerness * stage.shrink**K.lrate / (root_steps * _COHERENT_GAIN**ndim)
+        reach = _STEP * stage.eagerness * stage.shrink / (root_steps * _COHERENT_GAIN**ndim)
+        # The gradient of a wide Gaussian gathers more voxels.
+        gathered = [scale.amplitude * (scale.width / self.pyramid.unit) ** (ndim / 2) for scale in stage.scales]
         return Adam(
             sizes=problem.basis.sizes,
-            rates=[reach / scale.amplitude * (scale.width / self.pyramid.unit / 2) ** K.rpow for scale in stage.scales],
-            floors=[
-                K.afloor * s.amplitude / root_steps * (s.width / self.pyramid.unit) ** (ndim / 2) for s in stage.scales
-            ],
+            rates=[reach / scale.amplitude for scale in stage.scales],
+            floors=[_FAINT_GRADIENT * size / root_steps for size in gathered],
         )

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lddmm_torch import ops
-from lddmm_torch.images._k import K
 from lddmm_torch.images.level import Level
 from lddmm_torch.ops.layout import Workspace
+
+_VARIANCE_FLOOR = 3e-5
+_DIFFERENCE = 5.0  # the weight of squared difference beside correlation
+_AGREEMENT = 0.4, 0.7  # of intensities, at which that begins to count, and counts fully
 
 
 class Term:
@@ -34,7 +38,7 @@ class Term:
 
 
 class SquaredDifference(Term):
-    stiffness = 0.02
+    stiffness = 0.1
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         gap = warped - self.fixed
@@ -48,25 +52,23 @@ class Correlation(Term):
     Correlation sees nothing inside a large uniform region, such as a ventricle, and squared difference does.
     """
 
-    stiffness = 5.0
+    stiffness = 3.5
     difference = 0.0
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:
         step = max(1, round((warped[0].numel() / 30_000) ** (1 / 2)))
         some = ..., slice(None, None, step), slice(None, None, step)
-        f, w = (x[some].double().cpu().numpy().ravel() for x in (self.level.values, warped))
+        f, w = (x[some].cpu().double().numpy().ravel() for x in (self.level.values, warped))
         counted = (f != 0) * (1 if weight is None else weight.expand_as(warped)[some].cpu().numpy().ravel())
         f, w, count = f * counted**0.5, w * counted**0.5, max(counted.sum(), 1e-9)
         gain = ((w * w).sum() / max((f * f).sum(), 1e-9)) ** 0.5
         spread = (w * w).sum() - (w * counted**0.5).sum() ** 2 / count
         agreement = 1 - ((w - gain * f) ** 2).sum() / max(2 * spread, 1e-9)
-        if K.verbose:
-            print("agreement", agreement, gain)
         self.fixed = self.level.values * float(gain)
-        self.difference = K.diff * min(max((agreement - K.agree0) / K.agree1, 0), 1)
+        self.difference = _DIFFERENCE * float(np.interp(agreement, _AGREEMENT, (0, 1)))
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
-        return ops.lncc(self.fixed, warped, weight, self.level.radius, K.floor, work, self.difference)
+        return ops.lncc(self.fixed, warped, weight, self.level.radius, _VARIANCE_FLOOR, work, self.difference)
 
 
 class Information(Term):
@@ -87,7 +89,7 @@ class Information(Term):
 class Descriptors(SquaredDifference):
     """The squared difference of MIND descriptors, for a level that `features.described` has made."""
 
-    stiffness = 1.0
+    stiffness = 2.0
 
 
 TERMS: dict[str, type[Term]] = {"lncc": Correlation, "ssd": SquaredDifference, "mi": Information, "mind": Descriptors}

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.images._k import K
 from lddmm_torch.images.preparation import Prepared
 from lddmm_torch.ops.layout import Band, Bands
 
@@ -69,7 +68,13 @@ def gaussian_band(size: int, centres: np.ndarray, width: float) -> Band:
     return Band(weights / weights.sum(1, keepdims=True))
 
 
+def box_band(size: int, radius: int) -> Band:
+    """Means over the voxels within that radius."""
+    near = np.abs(np.arange(size)[:, None] - np.arange(size)) <= radius
+    return Band(near / near.sum(1, keepdims=True))
+
+
 def _smoothing(old: int, new: int) -> Band:
     if old == new:
         return Band(np.eye(old))
-    return gaussian_band(old, np.linspace(0, old - 1, new), K.smooth * (old - 1) / (new - 1))
+    return gaussian_band(old, np.linspace(0, old - 1, new), 0.45 * (old - 1) / (new - 1))

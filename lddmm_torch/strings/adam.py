@@ -11,7 +11,10 @@ from lddmm_torch import ops
 from lddmm_torch.ops.layout import zeros
 from lddmm_torch.strings.problem import Problem
 from lddmm_torch.strings.stepper import Objective, Schedule, Search, Step
-from lddmm_torch.images._k import K
+
+_DECAYS = 0.7, 0.9  # of the running mean and the running square; short, because runs are
+_WARM_STEPS = 3
+_LAST_RATE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,12 +49,13 @@ class _AdamSearch:
             self.mean, self.square = zeros(state.shape, state), zeros(state.shape[:2], state)
         self.taken, self.remembered = self.taken + 1, self.remembered + 1
         # These shares make the running averages unbiased from the first step.
-        shares = (1 - K.b1) / (1 - K.b1**self.remembered), (1 - K.b2) / (1 - K.b2**self.remembered)
-        cooling = K.last + (1 - K.last) * (1 + math.cos(math.pi * (self.taken - 1) / self.iterations)) / 2
-        cooling *= min(1, self.taken / K.warm)
+        mean_share, square_share = ((1 - decay) / (1 - decay**self.remembered) for decay in _DECAYS)
+        # The first step of Adam has full length whatever the gradient, which would throw a good start away.
+        warming = min(1, self.taken / min(_WARM_STEPS, 1 + self.iterations / 4))
+        cooling = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * (self.taken - 1) / self.iterations)) / 2
         blocks = (torch.split(x, list(self.settings.sizes), 1) for x in (state, here.gradient, self.mean, self.square))
         for w, gradient, mean, square, rate, floor in zip(
             *blocks, self.settings.rates, self.settings.floors, strict=True
         ):
-            ops.adam(w, gradient, mean, square, rate * cooling, shares, floor)
+            ops.adam(w, gradient, mean, square, rate * warming * cooling, (mean_share, square_share), floor)
         return Step(state, here)

@@ -1,0 +1,55 @@
+"""Subjects defined in the world, so that any grid can sample them and the true transform is known."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from lddmm_torch import Grid, Image
+from lddmm_torch.geometry.grid import homogeneous
+
+
+def anatomy(points):
+    """A textured, lopsided body about 40 units across, on a background of exactly zero."""
+    ndim = points.shape[-1]
+    random = np.random.default_rng(7)
+    waves, phases = random.normal(0, 0.3, (12, ndim)), random.uniform(0, 6, 12)
+    texture = 0.6 + 0.4 * np.tanh(np.sin(points @ waves.T + phases).sum(-1) / 1.5)
+    radius = np.linalg.norm(points / [17, 21, 14][:ndim], axis=-1) + 0.12 * np.sin(
+        points[..., 0] / 7 + points[..., 1] / 9
+    )
+    return texture * np.clip((1 - radius) * 8, 0, 1)
+
+
+def bend(points):
+    """A smooth displacement of up to about 2.5 units."""
+    return points + 1.6 * np.sin(np.roll(points, 1, -1) / 8 + 0.5) + 0.6 * np.cos(points / 6)
+
+
+def centred_grid(shape, spacing=1.0, degrees=0.0, centre=0.0):
+    ndim = len(shape)
+    axis = np.array([1, 2, 3]) / np.sqrt(14) if ndim == 3 else np.array([0, 0, 1])
+    linear = Rotation.from_rotvec(np.radians(degrees) * axis).as_matrix()[:ndim, :ndim] * spacing
+    return Grid(shape, homogeneous(linear, centre - linear @ (np.array(shape) - 1) / 2))
+
+
+def sampled(grid, transform=lambda points: points):
+    return Image(anatomy(transform(grid.points())).astype(np.float32), grid)
+
+
+def pair(ndim=2):
+    """Fixed and moving images for which `bend` is the true transform."""
+    grid = centred_grid((48, 56, 40)[:ndim], 1.0) if ndim == 2 else centred_grid((32, 38, 28), 1.4)
+    return sampled(grid, bend), sampled(grid)
+
+
+def labels_of(image):
+    return Image(np.digitize(image.array, [0.1, 0.6]).astype(np.uint8), image.grid)
+
+
+def probes(ndim):
+    """Points well inside the body."""
+    return np.random.default_rng(1).uniform(-9, 9, (200, ndim))
+
+
+def error(result, truth=bend):
+    points = probes(result.fixed.grid.ndim)
+    return np.linalg.norm(result.transform.map_points(points) - truth(points), axis=1).mean()
