@@ -3,9 +3,31 @@ from .errors import InputWarning as InputWarning
 from .errors import RegistrationError as RegistrationError
 from .geometry.grid import Grid as Grid
 from .geometry.image import Image as Image
-
-__version__: str
 from .images.registration import Registration as Registration
 from .images.result import RegistrationResult as RegistrationResult
+from .io.fields import read_transform as read_transform
 from .io.images import read_image as read_image
 from .io.images import write_image as write_image
+from .io.meshes import Mesh as Mesh
+from .layers.augmentation import KeyPoints3D as KeyPoints3D
+from .layers.augmentation import RandomDiffeomorphism as RandomDiffeomorphism
+from .layers.converters import from_sampling_grid as from_sampling_grid
+from .layers.converters import from_voxel_displacement as from_voxel_displacement
+from .layers.converters import to_sampling_grid as to_sampling_grid
+from .layers.converters import to_voxel_displacement as to_voxel_displacement
+from .layers.flow import Flow as Flow
+from .layers.flow import FlowLayer as FlowLayer
+from .layers.registration import RegistrationLayer as RegistrationLayer
+from .shapes.matching import match_shapes as match_shapes
+from .shapes.result import ShapeMatch as ShapeMatch
+from .statistics.frechet import ShapeMean as ShapeMean
+from .statistics.frechet import mean_shape as mean_shape
+from .statistics.inference import Inference as Inference
+from .statistics.inference import infer_from_images as infer_from_images
+from .statistics.inference import infer_from_shapes as infer_from_shapes
+from .statistics.sampling import sample_images as sample_images
+from .statistics.sampling import sample_shapes as sample_shapes
+from .transforms.base import AffineTransform as AffineTransform
+from .transforms.base import Transform as Transform
+
+__version__: str

@@ -12,6 +12,7 @@ from lddmm_torch.nn.mind import MINDDescriptor
 from lddmm_torch.ops.layout import Placement, index_grid
 from lddmm_torch.transforms.tensors import to_channels, to_matrices
 
+_DISTANCE, _PATCH = 2, 0.5  # voxels: to the neighbours of a descriptor, and the width of the patches that it compares
 _MARGIN = 6  # voxels of the moving image that are kept around the fixed box
 _FROBENIUS = np.sqrt([1, 2, 1, 2, 2, 1], dtype=np.float32)  # each off-diagonal component stands for two
 
@@ -25,7 +26,9 @@ def described(level: Level, world: np.ndarray) -> Level:
     moving = ops.warp(level.moving.values, corners, placement, index_matrix(grid, world, level.moving.grid, corners))[0]
     known = level.known(corners, placement, grid, world)
     flat = grid.shape[0] == 1
-    describe = MINDDescriptor(spacing=grid.spacing[flat:].tolist())
+    describe = MINDDescriptor(
+        distance=_DISTANCE * level.spacing, sigma=_PATCH * level.spacing, spacing=grid.spacing[flat:].tolist()
+    )
 
     def descriptors(values: Tensor) -> Tensor:
         """Less one, so that a uniform background is zero as it is in images."""

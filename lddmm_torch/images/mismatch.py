@@ -21,6 +21,7 @@ class Mismatch:
         self._scaled_matrix = self.matrix * scale
         self.work = Workspace(level.support)
         self.weight: Tensor | None = None
+        self.largest_gap = 1.0  # between the two images' intensities, at the last calibration
 
     def settle(self, nodes: Tensor) -> None:
         """Decide which voxels count, under a map that later ones will stay close to."""
@@ -34,7 +35,9 @@ class Mismatch:
             boxes = tuple(map(box_band, self.level.grid.shape, self.level.radius))
             clear = filtered(self.weight, boxes).square_().square_().square_()
             self.weight = clear.mul_(self.weight)
-        self.term.calibrate(self.warped(nodes), self.weight)
+        warped = self.warped(nodes)
+        self.term.calibrate(warped, self.weight)
+        self.largest_gap = float(warped.sub_(self.level.values).abs_().max())
 
     def warped(self, nodes: Tensor) -> Tensor:
         return ops.warp(self.level.moving.values, nodes, self.placement, self.matrix, False, self.work)[0]

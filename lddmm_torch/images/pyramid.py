@@ -68,7 +68,7 @@ class Pyramid:
         if settings.adapt_levels:
             while self.extent / 2 ** (len(iterations) - 1) > _COARSEST[1]:
                 iterations.insert(0, iterations[0])
-                terms.insert(0, (2 * terms[0][0], terms[0][1]))
+                terms.insert(0, (2 * terms[0][0], 1.4 * terms[0][1]))
             while len(iterations) > 1 and self.extent / 2 ** (len(iterations) - 1) < _COARSEST[0]:
                 iterations[:2] = [sum(iterations[:2])]
         scales, stages = [Scale(width * self.unit, amplitude) for width, amplitude in terms], []

@@ -50,6 +50,7 @@ class Settings:
     kernel_widths: Annotated[tuple[_Positive, ...], Meta(min_length=1)] = (8.0, 4.0, 2.0)
     kernel_amplitudes: tuple[_Positive, ...] | None = None
     stiffness: _Positive | None = None
+    difference_weight: _NotNegative = 5.0
     distortion_penalty: _NotNegative = 1.0
 
     def __post_init__(self) -> None:
@@ -86,7 +87,9 @@ class Settings:
 PRESETS = {
     "fast": Settings(iterations=(12, 12, 4)),
     "default": Settings(),
-    "accurate": Settings(iterations=(30, 40, 40), map_spacing=1.5),
+    "accurate": Settings(
+        iterations=(20, 40, 40), map_spacing=1.5, time_steps=3, difference_weight=12.0, distortion_penalty=0.3
+    ),
 }
 
 

@@ -25,6 +25,7 @@ from lddmm_torch.strings.lbfgs import LBFGS
 from lddmm_torch.strings.stepper import Stepper
 
 _STEP = 0.6  # voxels of the level
+_CLEAR_GAP = 0.05
 _FAINT_GRADIENT = 0.02
 _PENALTY = 0.4  # for each voxel, at a `distortion_penalty` of 1
 _COHERENT_GAIN = 1.58  # Σ of a row of `gaussian_root`: what equal steps of all coefficients add up to, for each axis
@@ -49,8 +50,11 @@ class Solver:
 
     @property
     def _softness(self) -> float:
-        """A slice has fewer voxels under each kernel than a volume has, so each must count for more."""
-        return 1.0 if self.pyramid.ndim == 3 else 0.15
+        """A slice has fewer voxels under each kernel than a volume has, so each must count for more.
+
+        Not so in a large picture, whose finest detail, such as the cells on a slide, has no counterpart in the other.
+        """
+        return 1.0 if self.pyramid.ndim == 3 else min(0.15 * max(1, self.pyramid.extent / 256) ** 2, 3.0)
 
     def problem(self, stage: Stage) -> ImageProblem:
         pyramid, settings = self.pyramid, self.settings
@@ -68,7 +72,7 @@ class Solver:
             from lddmm_torch.images.shooting import ShootingProblem as problem_type
 
         voxel, cell = (float(np.prod(grid.spacing[-pyramid.ndim :] / pyramid.unit)) for grid in (level.grid, nodes))
-        term = TERMS[settings.chosen_similarity](level)
+        term = TERMS[settings.chosen_similarity](level, settings.difference_weight)
         return problem_type(
             Basis(pyramid.box, nodes.shape, stage.scales, 1 if settings.shooting else settings.chosen_time_steps),
             settings.chosen_time_steps,
@@ -113,6 +117,7 @@ class Solver:
         ndim, root_steps = self.pyramid.ndim, math.sqrt(problem.basis.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
         reach = _STEP * stage.eagerness * stage.shrink / (root_steps * _COHERENT_GAIN**ndim)
+        reach *= min(1, problem.mismatch.largest_gap / _CLEAR_GAP) ** 2  # images that already agree are left alone
         # The gradient of a wide Gaussian gathers more voxels.
         gathered = [scale.amplitude * (scale.width / self.pyramid.unit) ** (ndim / 2) for scale in stage.scales]
         return Adam(

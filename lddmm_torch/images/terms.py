@@ -13,8 +13,7 @@ from lddmm_torch.images.level import Level
 from lddmm_torch.ops.layout import Workspace
 
 _VARIANCE_FLOOR = 3e-5
-_DIFFERENCE = 5.0  # the weight of squared difference beside correlation
-_AGREEMENT = 0.4, 0.7  # of intensities, at which that begins to count, and counts fully
+_AGREEMENT = 0.4, 0.7  # of intensities, at which their squared difference begins to count, and counts fully
 
 
 class Term:
@@ -26,8 +25,8 @@ class Term:
 
     stiffness: ClassVar[float]
 
-    def __init__(self, level: Level) -> None:
-        self.level, self.fixed = level, level.values
+    def __init__(self, level: Level, difference_weight: float = 0.0) -> None:
+        self.level, self.fixed, self.difference_weight = level, level.values, difference_weight
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:
         """Adapt to a warped image that is already roughly aligned."""
@@ -65,7 +64,7 @@ class Correlation(Term):
         spread = (w * w).sum() - (w * counted**0.5).sum() ** 2 / count
         agreement = 1 - ((w - gain * f) ** 2).sum() / max(2 * spread, 1e-9)
         self.fixed = self.level.values * float(gain)
-        self.difference = _DIFFERENCE * float(np.interp(agreement, _AGREEMENT, (0, 1)))
+        self.difference = self.difference_weight * float(np.interp(agreement, _AGREEMENT, (0, 1)))
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         return ops.lncc(self.fixed, warped, weight, self.level.radius, _VARIANCE_FLOOR, work, self.difference)

@@ -1,0 +1,38 @@
+"""Time and memory of whole commands."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+
+
+def measure(command: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
+    """Raises CalledProcessError, with what the command printed, if it fails."""
+    words = [str(word) for word in command]
+    # A child's peak starts at the size of its parent, so a small process stands between.
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder) / "cost"
+        run = [sys.executable, __file__, str(report), *words]
+        subprocess.run(run, env={**os.environ, **(environment or {})}, check=True, capture_output=True, text=True)
+        return Cost(*map(float, report.read_text().split()))
+
+
+def register_command(fixed: Path, moving: Path, output: Path, *options: object) -> list[object]:
+    return [sys.executable, "-m", "lddmm_torch", "register", fixed, moving, "-o", output, "--overwrite", *options]
+
+
+if __name__ == "__main__":
+    started = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(sys.argv[2:]).pid, 0)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    Path(sys.argv[1]).write_text(f"{time.perf_counter() - started} {peak / 1e9}")
+    sys.exit(os.waitstatus_to_exitcode(status))
