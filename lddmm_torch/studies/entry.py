@@ -130,6 +130,7 @@ def correlation_ratio(fixed: Image, warped: Image, mask: Image | None = None) ->
     x, y = x[counted], y[counted]
     if not y.size or y.min() == y.max():
         return 0.0
-    bins = np.digitize(x, np.linspace(*np.percentile(x, [0.5, 99.5]), _BINS), right=True)
+    low, high = np.percentile(x, [0.5, 99.5])
+    bins = np.digitize(x, np.linspace(low, high, _BINS), right=True)
     y = y - y.mean()
     return float(np.sqrt((np.bincount(bins, y) ** 2 / np.maximum(np.bincount(bins), 1)).sum() / (y**2).sum()))

@@ -94,7 +94,7 @@ def kill_when():
         try:
             while not any(folder.glob(pattern)):
                 assert process.poll() is None, process.stderr.read().decode()
-                time.sleep(0.005)
+                time.sleep(0.02)
             children = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.kill()

@@ -60,13 +60,12 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
     spread, distance = array(out / "variability.nii.gz"), np.hypot(*(np.indices((56, 56)) - 27.5))
     assert spread[abs(distance - 8) < 0.5].mean() == pytest.approx(np.sqrt(8 / 3), rel=0.15)
     warps = np.array([array(path) for path in out.glob("subjects/*/warp.nii.gz")])
-    outwards = (warps * np.moveaxis(np.indices((56, 56)) - 27.5, 0, -1)).sum(
-        -1
-    ) / distance  # along it, nothing pins a disc
+    # The images pin only the motion across their edges.
+    outwards = (warps * np.moveaxis(np.indices((56, 56)) - 27.5, 0, -1)).sum(-1) / distance
     assert outwards.std(0)[abs(distance - 20) < 0.5].mean() < 0.15
+    assert all(abs(outwards.mean(0)[abs(distance - edge) < 0.5]).mean() < 0.15 for edge in (8, 20))
     inside = distance < 22
     assert np.sqrt(warps.var(0).sum(-1))[inside] == pytest.approx(spread[inside], abs=0.2)
-    assert np.linalg.norm(warps.mean(0), axis=-1)[inside].mean() < 0.2
 
     from lddmm_torch.images.result import RegistrationResult
     from lddmm_torch.io.fields import read_displacement

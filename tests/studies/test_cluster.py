@@ -56,7 +56,7 @@ class Cluster:
         start, killed, over = sum(state[1] for state in self._states().values()), [], threading.Event()
 
         def watch():
-            while not killed and not over.wait(0.02):
+            while not killed and not over.wait(0.05):
                 states = self._states().values()
                 busy = [pid for pid, _, executing in states if executing]
                 if busy and sum(state[1] for state in states) >= start + after:

@@ -90,7 +90,7 @@ class Rounds:
         return self._register(self.count)
 
     def _looks(self) -> list[Look]:
-        found = []
+        found: list[Look | InputError] = []
         for look in self.workers.run([LookAt(member.path, self.settings) for member in self.members], self.voxels):
             if isinstance(look, Lost):
                 raise RegistrationError(f"{self.members[len(found)].path}: {look.cause}")
