@@ -61,7 +61,7 @@ class Grid:
         """A grid along the world's axes, with its first voxel at the origin."""
         steps = np.asarray(spacing, dtype=float)
         if steps.shape not in ((), (len(shape),)) or not (steps > 0).all():
-            raise InputError(f"spacing must be one positive number or {len(shape)} of them, not {spacing}")
+            raise InputError(f"spacing must be one positive number or {len(shape)} of them, not {spacing!r}")
         return cls(tuple(shape), homogeneous(np.eye(len(shape)) * steps, 0))
 
     @property

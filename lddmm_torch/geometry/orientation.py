@@ -15,7 +15,8 @@ _THIN = 32  # voxels
 def lift_matrix(matrix: np.ndarray) -> np.ndarray:
     """A homogeneous matrix between worlds, in 3D: a 2D one leaves z alone."""
     lifted = np.eye(4)
-    lifted[np.ix_(*[_kept(len(matrix) - 1)] * 2)] = matrix
+    kept = _kept(len(matrix) - 1)
+    lifted[np.ix_(kept, kept)] = matrix
     return lifted
 
 

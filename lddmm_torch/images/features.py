@@ -20,7 +20,7 @@ _FROBENIUS = np.sqrt([1, 2, 1, 2, 2, 1], dtype=np.float32)  # each off-diagonal 
 def described(level: Level, world: np.ndarray) -> Level:
     """The level with MIND descriptors for images. The moving one is first resampled, so that their offsets agree."""
     margin = _MARGIN * (np.array(level.grid.shape) > 1)
-    grid = level.grid.resliced(level.grid.shape + 2 * margin, -margin)
+    grid = level.grid.resliced((level.grid.shape + 2 * margin).tolist(), -margin)
     corners = index_grid((2, 2, 2), level.values) * level.values.new_tensor([*(np.array(grid.shape) - 1), 0])
     placement = Placement.spanning(grid.shape, (2, 2, 2))
     moving = ops.warp(level.moving.values, corners, placement, index_matrix(grid, world, level.moving.grid, corners))[0]

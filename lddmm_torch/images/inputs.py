@@ -51,7 +51,7 @@ def _from_array(source: Any, name: str, spacing: ArrayLike) -> Image:
     array = _plain_array(source, name)
     if array.ndim not in (2, 3, 4, 5) or (array.ndim > 3 and len(array) != 1):
         raise InputError(
-            f"{name}: shape {array.shape} is neither 2D, 3D nor (1, channels, *spatial); RegistrationLayer takes batches"
+            f"{name}: shape {array.shape} is neither 2D, 3D nor (1, channels, *spatial); batches need a layer"
         )
     channels = array[0] if array.ndim > 3 else array[None]
     grid = Grid.regular(channels.shape[1:], spacing)
@@ -149,7 +149,7 @@ def _refuse_series(role: str, source: Any, volume: int | None) -> None:
 
 
 def require_room(fixed: Any, moving: Any, settings: Settings) -> None:
-    """Refuse, from headers alone, what cannot fit. The figures are bytes for each voxel, measured with no background."""
+    """Refuse, from headers alone, what cannot fit. The figures are bytes a voxel, with nothing to crop."""
     sizes = []
     for source in fixed, moving:
         if _is_path(source):

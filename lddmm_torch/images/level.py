@@ -33,7 +33,7 @@ class Level:
         self.grid = fixed.grid
         steps = zip(self.grid.shape, (spacing / self.grid.spacing).round(3), strict=True)
         self.radius = tuple(min(round(_RADIUS * step), _RADIUS, size - 1) for size, step in steps)
-        matters = fixed.values[0].cpu().numpy().any(0) if fixed.mask is None else fixed.mask[0, 0].cpu().numpy() > 0
+        matters = np.logical_or.reduce((fixed.values if fixed.mask is None else fixed.mask)[0].cpu().numpy() != 0)
         self.support = Support.around(matters).dilated([r + 1 for r in self.radius])
         self.values = fixed.values if fixed.mask is None else self.confined(fixed.values)
         self._known, self._known_grid = _known_part(moving)

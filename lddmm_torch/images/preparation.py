@@ -121,7 +121,7 @@ def _tensor_ranges(values: np.ndarray) -> list[tuple[np.floating, np.floating]]:
 
 
 def _box(wanted: np.ndarray) -> tuple[slice, ...]:
-    plane = wanted.any(0)
+    plane = np.asarray(wanted.any(0))
     used = [np.flatnonzero(line) for line in (wanted.any((1, 2)), plane.any(1), plane.any(0))]
     margins = [max(_MARGIN, (at[-1] - at[0]) // 20) for at in used]
     return tuple(

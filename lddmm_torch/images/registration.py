@@ -68,7 +68,7 @@ class Registration:
             progress: called with the name of the current stage, and the share of it that is done.
         """
         require_room(fixed, moving, self.settings)
-        shared = {"spacing": spacing, "tensors": self.settings.tensors}
+        shared: dict[str, Any] = {"spacing": spacing, "tensors": self.settings.tensors}
         first = load_subject("fixed", fixed, mask=fixed_mask, labels=fixed_labels, points=fixed_points, **shared)
         second = load_subject("moving", moving, mask=moving_mask, labels=moving_labels, points=moving_points, **shared)
         return register_prepared(*prepare_pair(first, second, self.settings), self.settings, self.device, progress)

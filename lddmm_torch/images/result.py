@@ -120,7 +120,7 @@ class RegistrationResult:
     @cached_property
     def uncertainty(self) -> Image | None:
         """The root of the trace of the strings' covariance on the fixed grid, in world units."""
-        return self.spread and self.spread.deviation(self.fixed.grid)
+        return self.spread.deviation(self.fixed.grid) if self.spread else None
 
     @cached_property
     def velocities(self) -> tuple[Image, ...]:

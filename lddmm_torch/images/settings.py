@@ -49,7 +49,7 @@ class Settings:
     map_spacing: Annotated[float, Meta(ge=1, le=64)] = 2.0
     kernel_widths: Annotated[tuple[_Positive, ...], Meta(min_length=1)] = (8.0, 4.0, 2.0)
     kernel_amplitudes: tuple[_Positive, ...] | None = None
-    stiffness: _Positive | None = None
+    stiffness: _Positive = 1.0
     difference_weight: _NotNegative = 5.0
     distortion_penalty: _NotNegative = 1.0
 
@@ -88,7 +88,13 @@ PRESETS = {
     "fast": Settings(iterations=(12, 12, 4)),
     "default": Settings(),
     "accurate": Settings(
-        iterations=(20, 40, 40), map_spacing=1.5, time_steps=3, difference_weight=12.0, distortion_penalty=0.3
+        iterations=(20, 40, 40),
+        map_spacing=1.5,
+        time_steps=3,
+        kernel_widths=(6.0, 3.0, 1.5),
+        difference_weight=12.0,
+        stiffness=0.6,
+        distortion_penalty=0.5,
     ),
 }
 

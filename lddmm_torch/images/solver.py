@@ -45,8 +45,8 @@ class Solver:
     guides: Guides | None
 
     @property
-    def stiffness(self) -> float:
-        return self.settings.stiffness or TERMS[self.settings.chosen_similarity].stiffness * self._softness
+    def lambda_squared(self) -> float:
+        return self.settings.stiffness * TERMS[self.settings.chosen_similarity].lambda_squared * self._softness
 
     @property
     def _softness(self) -> float:
@@ -54,7 +54,7 @@ class Solver:
 
         Not so in a large picture, whose finest detail, such as the cells on a slide, has no counterpart in the other.
         """
-        return 1.0 if self.pyramid.ndim == 3 else min(0.15 * max(1, self.pyramid.extent / 256) ** 2, 3.0)
+        return 1.0 if self.pyramid.ndim == 3 else min(0.15 * max(1, self.pyramid.extent / 256) ** 2, 6.0)
 
     def problem(self, stage: Stage) -> ImageProblem:
         pyramid, settings = self.pyramid, self.settings
@@ -76,10 +76,10 @@ class Solver:
         return problem_type(
             Basis(pyramid.box, nodes.shape, stage.scales, 1 if settings.shooting else settings.chosen_time_steps),
             settings.chosen_time_steps,
-            mismatch_type(level, term, nodes, self.world, voxel / self.stiffness),
+            mismatch_type(level, term, nodes, self.world, voxel / self.lambda_squared),
             pyramid.unit,
             settings.distortion_penalty * cell * _PENALTY / self._softness,
-            self.guides and GuideTerm(self.guides, nodes, self.world, level.values),
+            GuideTerm(self.guides, nodes, self.world, level.values) if self.guides else None,
         )
 
     def descend(

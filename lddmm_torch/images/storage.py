@@ -51,7 +51,7 @@ def write_result(result: RegistrationResult, folder: Path, outputs: Iterable[str
         "jacobian": lambda path: _write(result.jacobian, path),
         "labels": lambda path: _write(result.labels, path),
         "uncertainty": lambda path: _write(result.uncertainty, path),
-        "label_entropy": lambda path: _write(spread and spread.label_entropy, path),
+        "label_entropy": lambda path: _write(spread.label_entropy if spread else None, path),
         "state": lambda _: _write_state(result, folder / "state"),
     }
     for name in choose_outputs(outputs):
@@ -98,7 +98,7 @@ def _record(result: RegistrationResult) -> dict[str, Any]:
         record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
     record["energies"] = {"total": history.energy, **vars(history)}
     if spread is not None:
-        volumes = spread.label_volumes and {label: asdict(size) for label, size in spread.label_volumes.items()}
+        volumes = None if spread.label_volumes is None else {k: asdict(v) for k, v in spread.label_volumes.items()}
         record["strings"] = {
             "count": spread.energies.shape[1],
             "noise": spread.noise,
@@ -116,7 +116,7 @@ def read_result(directory: PathLike) -> RegistrationResult:
     if not (folder / "state").is_dir():
         raise InputError(f"{directory}: has no state to load; register again with state in --outputs")
     with naming(folder, "the result of a registration"), np.load(folder / "state" / "flow.npz") as arrays:
-        images = dict.fromkeys(_INPUTS)
+        images: dict[str, Any] = dict.fromkeys(_INPUTS)
         for role in images.keys() & record["inputs"].keys():
             stored = read_image(folder / "state" / f"{role}.nii.gz")
             images[role] = Image(stored.array, stored.grid, record["inputs"][role])

@@ -20,10 +20,10 @@ class Term:
     """A data term between a level's fixed image and batches of warped images.
 
     Attributes:
-        stiffness: the λ² that suits it, for lengths in voxels and intensities of 0 to 1.
+        lambda_squared: what suits it at a `stiffness` of 1, for lengths in voxels and intensities of 0 to 1.
     """
 
-    stiffness: ClassVar[float]
+    lambda_squared: ClassVar[float]
 
     def __init__(self, level: Level, difference_weight: float = 0.0) -> None:
         self.level, self.fixed, self.difference_weight = level, level.values, difference_weight
@@ -37,7 +37,7 @@ class Term:
 
 
 class SquaredDifference(Term):
-    stiffness = 0.1
+    lambda_squared = 0.1
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         gap = warped - self.fixed
@@ -51,7 +51,7 @@ class Correlation(Term):
     Correlation sees nothing inside a large uniform region, such as a ventricle, and squared difference does.
     """
 
-    stiffness = 3.5
+    lambda_squared = 3.5
     difference = 0.0
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:
@@ -73,7 +73,7 @@ class Correlation(Term):
 class Information(Term):
     """Mutual information, times the number of voxels so that it is a sum over them as the other terms are."""
 
-    stiffness = 10.0
+    lambda_squared = 10.0
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         from lddmm_torch.nn.information import mutual_information
@@ -88,7 +88,7 @@ class Information(Term):
 class Descriptors(SquaredDifference):
     """The squared difference of MIND descriptors, for a level that `features.described` has made."""
 
-    stiffness = 2.0
+    lambda_squared = 2.0
 
 
 TERMS: dict[str, type[Term]] = {"lncc": Correlation, "ssd": SquaredDifference, "mi": Information, "mind": Descriptors}

@@ -31,8 +31,8 @@ class FlowTransform(Transform):
         self.flow, self.affine, self._inverted = flow, affine, inverted
         self._surveyed: tuple[Image, Image] | None = None
         self._shift = flow.shift() if shift is None else shift
-        ends = flow.grid.affine, lift_matrix(affine) @ flow.grid.affine
-        self._source, self._target = ends[::-1] if inverted else ends  # each from node indices to a world
+        to_fixed, to_moving = flow.grid.affine, lift_matrix(affine) @ flow.grid.affine  # from indices of nodes
+        self._source, self._target = (to_moving, to_fixed) if inverted else (to_fixed, to_moving)
 
     @property
     def ndim(self) -> int:
@@ -55,7 +55,7 @@ class FlowTransform(Transform):
     def _sweep(
         self, grid: Grid, world: np.ndarray, visit: Callable[[slice, slice, np.ndarray], None], halo: int = 0
     ) -> None:
-        """Call `visit(planes, own, points)` with world·T at slabs of a lifted grid; `own` picks those outside the halo."""
+        """Call `visit(planes, own, points)` with world·T on slabs of a lifted grid. `own` leaves out the halo."""
         depth, height, width = grid.shape
         field, undo = self._fields
         starts = _Lattice(np.linalg.inv(self._source) @ grid.affine, grid.shape)
@@ -136,7 +136,7 @@ class FlowTransform(Transform):
 
 
 class _Lattice:
-    """An affine function of the voxel index, a slab (z, Y, X, 4) at a time. Whole rows are added, which NumPy does fast."""
+    """An affine function of the voxel index, in slabs (z, Y, X, 4). NumPy adds whole rows fast, but not points."""
 
     def __init__(self, matrix: np.ndarray, shape: tuple[int, ...]) -> None:
         along_z, along_y, along_x, origin = np.pad(matrix[:3], [(0, 1), (0, 0)]).T

@@ -89,7 +89,7 @@ class Placement:
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each axis and voxel, the node before it and the fraction of the way to the next, as rows of two tables."""
+        """Two tables with a row for each axis: the node before each voxel, and the fraction of the way to the next."""
         positions = np.array([np.pad(at, (0, max(self.shape) - len(at))) for at in self.positions])
         return positions.astype(np.int64), (positions % 1).astype(np.float32)
 
@@ -109,7 +109,7 @@ class Support:
     @classmethod
     def around(cls, mask: np.ndarray) -> Support:
         width = mask.shape[-1]
-        spans = np.stack([mask.argmax(-1), width - mask[..., ::-1].argmax(-1)], -1) * mask.any(-1)[..., None]
+        spans = np.stack([mask.argmax(-1), width - mask[..., ::-1].argmax(-1)], -1) * mask.any(-1, keepdims=True)
         return cls(np.ascontiguousarray(spans, dtype=np.int64), width)
 
     def dilated(self, radius: Sequence[int]) -> Support:

@@ -262,7 +262,7 @@ def distortion(
 def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor) -> Tensor:
     """Points (..., 4) moved by a displacement (Z, Y, X, 4) that is constant beyond its grid, then by a 4×4 matrix.
 
-    With `undo`, the displacement is only the first guess at the x for which x + undo(x) = point; damped Newton steps find it.
+    With `undo`, the displacement is a first guess, from which damped Newton steps solve x + undo(x) = point.
     """
     targets = points.reshape(1, -1, points.shape[-1])
     best = targets + _interpolate(field[None], targets)

@@ -55,7 +55,7 @@ def command_for(tool: str, case: dict[str, Any], folder: Path, threads: int, dev
 def run_case(
     name: str, case: dict[str, Any], tools: Sequence[str], repeats: int, threads: int, device: str
 ) -> list[dict]:
-    """The tools take turns, so that a slow spell of the machine falls on all. One that fails gets a row that says so."""
+    """The tools take turns, so that a slow spell of the machine falls on all. A failure gets a row too."""
     rows = {tool: {"case": name, "tool": tool} for tool in tools if tool != "fireants" or case["init"] == "none"}
     costs: dict[str, list[Cost]] = {tool: [] for tool in rows}
     for turn in range(repeats):

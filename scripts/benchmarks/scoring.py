@@ -18,7 +18,7 @@ def overlap(fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray) -> float:
     """The mean Dice of the labels that both subjects have."""
     labelled = (fixed > 0) | (warped > 0)
     a, b = fixed[labelled], warped[labelled]
-    shared = [label for label in np.intersect1d(a, moving[moving > 0])]
+    shared = np.intersect1d(a, moving[moving > 0])
     return float(np.mean([2 * ((a == n) & (b == n)).sum() / ((a == n).sum() + (b == n).sum()) for n in shared]))
 
 

@@ -10,8 +10,8 @@ from lddmm_torch.geometry.orientation import lift_points
 from lddmm_torch.images.basis import Basis, Scale, spline_root
 from lddmm_torch.images.guides import Guides
 from lddmm_torch.images.inputs import Subject
-from lddmm_torch.images.preparation import intensity_range, prepare_pair
 from lddmm_torch.images.noise import Noise
+from lddmm_torch.images.preparation import intensity_range, prepare_pair
 from lddmm_torch.images.pyramid import Pyramid
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.solver import Solver
@@ -105,7 +105,7 @@ def test_supports_cover_what_they_must():
 def test_the_symmetric_start_image_minimises_the_mismatch_at_both_ends():
     """Minimised here by brute force, one voxel at a time, with the determinant taken from the map's points."""
     fixed, moving = pair()
-    result = Registration(init="none", symmetric=True, similarity="ssd", stiffness=0.3)(fixed, moving)
+    result = Registration(init="none", symmetric=True, similarity="ssd", stiffness=20)(fixed, moving)
     ends = result.inverse.map_points(moving.grid.points().reshape(-1, 2)).reshape(*moving.grid.shape, 2)
     d = np.linalg.det(np.stack(np.gradient(ends, axis=(0, 1)), -1))[..., None]
     gain = intensity_range(moving.array)[1] / intensity_range(fixed.array)[1]

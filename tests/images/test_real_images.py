@@ -76,7 +76,7 @@ def test_slices_with_every_option(lddmm, data, tmp_path, options):
 
 
 def test_tensors_are_registered_and_turned(data):
-    """One head in two orientations. The second is also turned by 30°, tensors and all, which the headers do not tell."""
+    """One head in two orientations. The second is then turned by 30° in the world, tensors and all."""
     from phantoms import centred_grid
 
     from lddmm_torch import Grid

@@ -157,7 +157,7 @@ def test_labels_never_steer():
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_no_setting_gives_a_folded_map(ndim):
     noise = np.random.default_rng(0).random((2, *(30,) * ndim))
-    result = Registration(init="none", stiffness=1e-3, distortion_penalty=0, time_steps=1, map_spacing=1)(*noise)
+    result = Registration(init="none", stiffness=3e-4, distortion_penalty=0, time_steps=1, map_spacing=1)(*noise)
     field = result.displacement.array + result.fixed.grid.points()
     assert np.abs(result.displacement.array).max() > 1
     assert np.linalg.det(np.stack(np.gradient(field, axis=tuple(range(ndim))), -1)).min() > 0

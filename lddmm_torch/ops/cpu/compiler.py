@@ -7,12 +7,13 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-import numba
+import numba.extending
 from numba.core import event
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+inline: Any = numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
+intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -1,11 +1,11 @@
-"""Between the two ways of using a vector: one point with its coordinates as lanes, or one coordinate of eight points."""
+"""Between the two uses of a vector: one point with its coordinates as lanes, or one coordinate of eight points."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
+from lddmm_torch.ops.cpu.compiler import intrinsic
 from lddmm_torch.ops.cpu.simd import FLOAT, INT, POINT, ROW, WIDE, element_address, integers, repeated
 
 

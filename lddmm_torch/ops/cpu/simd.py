@@ -10,7 +10,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from lddmm_torch.ops.cpu.compiler import intrinsic
 
 Vector = Any  # what annotations in kernels call a value of `_VectorType`
 WIDE = 8
@@ -95,7 +97,7 @@ def _loader(kind: _VectorType) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.load(
-                element_address(context, builder, array, *args, ir.VectorType(FLOAT, kind.lanes)), align=4
+                element_address(context, builder, array, args[0], args[1], ir.VectorType(FLOAT, kind.lanes)), align=4
             )
 
         return kind(array, types.intp), emit
@@ -119,7 +121,7 @@ def read(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], element_address(context, builder, array, *args[:2], args[2].type), align=4)
+        builder.store(args[2], element_address(context, builder, array, args[0], args[1], args[2].type), align=4)
 
     return types.void(array, types.intp, value), emit
 
@@ -165,7 +167,7 @@ def with_lane(_: Any, value: Any, index: Any, scalar: Any) -> Any:
     return value(value, types.intp, types.float32), emit
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def shuffle(_: Any, a: Any, b: Any, i: Any, j: Any, k: Any, m: Any) -> Any:
     """Four lanes, by literal number: 0 to 3 are those of a, 4 to 7 those of b."""
 
