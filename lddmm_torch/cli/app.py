@@ -1,5 +1,6 @@
 """The `lddmm` command: its subcommands, and how failures reach the user."""
 
+import atexit
 import gc
 import importlib
 import logging
@@ -7,6 +8,7 @@ import os
 import pkgutil
 import signal
 import sys
+import threading
 import warnings
 
 import typer
@@ -52,14 +54,23 @@ def run() -> None:
     """`main`, in a process that is ours to arrange."""
     # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    # Importing torch makes a million objects and no garbage. Looking through them costs a third of a second, and as
-    # much again at exit.
-    gc.set_threshold(100_000)
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # fewer page faults in large tensors
+    gc.set_threshold(1_000_000)  # importing torch makes about as many objects, none of them garbage
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that partial output is removed
     notices = logging.StreamHandler()
     notices.setFormatter(logging.Formatter("lddmm: %(message)s"))
     logging.getLogger("lddmm_torch").addHandler(notices)
     try:
         main()
-    finally:
-        gc.freeze()
+    except SystemExit as stop:
+        if not isinstance(stop.code, int | None) or threading.active_count() > 1 + _pool_threads():
+            raise
+        # Taking torch apart object by object would cost half a second more.
+        atexit._run_exitfuncs()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(stop.code or 0)
+
+
+def _pool_threads() -> int:
+    return sum(thread.name.startswith("lddmm_") for thread in threading.enumerate())

@@ -17,6 +17,8 @@ from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.ops.layout import LANES, Band, Bands
 
+_CONTROL_SPACING = 1.2  # widths. At 1 the variance ripples by 1% instead of 7%, for 1.7 times the unknowns in 3D
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -31,7 +33,7 @@ Root = Callable[[int, float, int, float], np.ndarray]
 
 def gaussian_root(size: int, spacing: float, voxels: int, width: float) -> np.ndarray:
     """A matrix B (size, controls) with B·Bᵀ ≈ exp(−|x − y|²/2·width²), on `size` points that span `voxels`."""
-    extent, step = (voxels - 1) * spacing, max(width, spacing)
+    extent, step = (voxels - 1) * spacing, max(_CONTROL_SPACING * width, spacing)
     controls = math.ceil(extent / step - 1e-3) + 3 if voxels > 1 else 1
     distance = np.linspace(-0.5, 0.5, size)[:, None] * extent / step - (np.arange(controls) - (controls - 1) / 2)
     rows = np.maximum(np.exp(-((distance * step / width) ** 2)) - 0.012, 0)

@@ -13,6 +13,7 @@ from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.volume import Volume
 
 _COARSEST = 10, 80  # voxels across the box at the first level: at least, and at most
+_THICKEST = 1.1
 _RESOLVED = 0.4  # the narrowest Gaussian that a grid of nodes can carry, in nodes
 
 
@@ -38,14 +39,16 @@ class Pyramid:
     """Levels are made when first asked for.
 
     Attributes:
-        unit: the length in which the solver measures, so that the header's units do not matter: the median spacing.
+        unit: the length in which the solver measures, so that the header's units do not matter. It is the
+            geometric mean of the spacings, but thick slices raise it only a little above their median.
         extent: of the fixed image's box along its longest axis, in units.
     """
 
     def __init__(self, fixed: Volume, moving: Volume) -> None:
         self.box = fixed.grid
         self.ndim = 3 if self.box.shape[0] > 1 else 2
-        self.unit = float(np.median(self.box.spacing[-self.ndim :]))
+        spacing = self.box.spacing[-self.ndim :]
+        self.unit = float(min(spacing.prod() ** (1 / self.ndim), _THICKEST * np.median(spacing)))
         self.extent = round(float((self.box.spacing * (np.array(self.box.shape) - 1)).max() / self.unit), 2)
         self._levels = {1: Level(fixed, moving.coarsened(self.unit / 1.5), self.unit)}
 

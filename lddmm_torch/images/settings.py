@@ -50,7 +50,7 @@ class Settings:
     kernel_widths: Annotated[tuple[_Positive, ...], Meta(min_length=1)] = (8.0, 4.0, 2.0)
     kernel_amplitudes: tuple[_Positive, ...] | None = None
     stiffness: _Positive = 1.0
-    difference_weight: _NotNegative = 5.0
+    difference_weight: _NotNegative = 8.0
     distortion_penalty: _NotNegative = 1.0
 
     def __post_init__(self) -> None:
@@ -85,7 +85,7 @@ class Settings:
 
 
 PRESETS = {
-    "fast": Settings(iterations=(12, 12, 4)),
+    "fast": Settings(iterations=(12, 10, 3), map_spacing=3.0),
     "default": Settings(),
     "accurate": Settings(
         iterations=(20, 40, 40),
@@ -93,7 +93,7 @@ PRESETS = {
         time_steps=3,
         kernel_widths=(6.0, 3.0, 1.5),
         difference_weight=12.0,
-        stiffness=0.6,
+        stiffness=0.5,
         distortion_penalty=0.5,
     ),
 }

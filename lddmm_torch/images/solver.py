@@ -27,7 +27,7 @@ from lddmm_torch.strings.stepper import Stepper
 _STEP = 0.6  # voxels of the level
 _CLEAR_GAP = 0.05
 _FAINT_GRADIENT = 0.02
-_PENALTY = 0.4  # for each voxel, at a `distortion_penalty` of 1
+_PENALTY = 0.36  # for each voxel, at a `distortion_penalty` of 1
 _COHERENT_GAIN = 1.58  # Σ of a row of `gaussian_root`: what equal steps of all coefficients add up to, for each axis
 
 
@@ -54,7 +54,7 @@ class Solver:
 
         Not so in a large picture, whose finest detail, such as the cells on a slide, has no counterpart in the other.
         """
-        return 1.0 if self.pyramid.ndim == 3 else min(0.15 * max(1, self.pyramid.extent / 256) ** 2, 6.0)
+        return 1.0 if self.pyramid.ndim == 3 else min(0.13 * max(1, self.pyramid.extent / 256) ** 2, 6.0)
 
     def problem(self, stage: Stage) -> ImageProblem:
         pyramid, settings = self.pyramid, self.settings

@@ -51,7 +51,7 @@ class Correlation(Term):
     Correlation sees nothing inside a large uniform region, such as a ventricle, and squared difference does.
     """
 
-    lambda_squared = 3.5
+    lambda_squared = 4.0
     difference = 0.0
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:

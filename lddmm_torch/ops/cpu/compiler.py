@@ -3,12 +3,14 @@
 numba keeps the cache beside the source or, if that is read-only, in the user's own cache folder.
 """
 
+import contextlib
 import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba.extending
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -16,11 +18,24 @@ inline: Any = numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper"
 intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
+class _BareCache(FunctionCache):
+    """Loads a kernel without first loading all of numba's library and SciPy, which takes most of a second.
+
+    These kernels allocate nothing and call nothing, so they need none of it.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return self._load_overload(sig, target_context)
+        except (AttributeError, OSError):
+            return super().load_overload(sig, target_context)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no folder can be written
+        compiled._cache = _BareCache(function)
+    return compiled
 
 
 class _Notice(event.Listener):

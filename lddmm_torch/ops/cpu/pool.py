@@ -4,6 +4,8 @@ numba's own parallel layer would bring a second OpenMP runtime and does not surv
 output element to one task, which sums in a fixed order, so the bits do not depend on how the work is cut.
 """
 
+import contextlib
+import ctypes
 import functools
 import itertools
 import os
@@ -21,6 +23,20 @@ _local = threading.local()
 @functools.cache
 def _executor(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="lddmm")
+
+
+@functools.cache
+def _current_core() -> Callable[[], int] | None:
+    return getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
+
+
+def _other_cores() -> set[int]:
+    """Those that the calling thread may use but is not on.
+
+    Linux likes to wake a thread on the core that woke it, where a task of a few milliseconds then waits its turn.
+    """
+    core = _current_core()
+    return os.sched_getaffinity(0) - {core()} if core else set()
 
 
 if hasattr(os, "register_at_fork"):
@@ -51,7 +67,15 @@ def in_parallel(task: Callable[[int, int], object], costs: np.ndarray, pieces_pe
         finally:
             _local.busy = False
 
-    helpers = [_executor(torch.get_num_threads() - 1).submit(drain) for _ in range(threads - 1)]
+    def help_on(cores: set[int]) -> None:
+        if len(cores) >= threads - 1 and cores != getattr(_local, "cores", None):
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(0, cores)
+            _local.cores = cores
+        drain()
+
+    cores = _other_cores()
+    helpers = [_executor(torch.get_num_threads() - 1).submit(help_on, cores) for _ in range(threads - 1)]
     try:
         drain()
     finally:
