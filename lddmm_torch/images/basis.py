@@ -69,12 +69,17 @@ class Basis:
 
     def blocks(self, state: Tensor) -> list[Tensor]:
         """Views (T, z, y, x, 4) of the state."""
-        return [part.view(*shape, LANES) for part, shape in zip(state[0].split(self.sizes), self._shapes, strict=True)]
+        return [
+            part.view(*shape, LANES)
+            for part, shape in zip(state.split_with_sizes(self.sizes, 1), self._shapes, strict=True)
+        ]
 
     def synthesise(self, state: Tensor, increments: Tensor, add: bool = False) -> None:
+        steps = increments[0]
         for number, (block, bands) in enumerate(zip(self.blocks(state), self._bands, strict=True)):
-            ops.separable(block, bands, increments[0], add=add or number > 0)
+            ops.separable(block, bands, steps, add=add or number > 0)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
+        steps = momenta[0]
         for block, bands in zip(self.blocks(gradient), self._bands, strict=True):
-            ops.separable(momenta[0], tuple(band.transposed for band in bands), block, add=True)
+            ops.separable(steps, tuple(band.transposed for band in bands), block, add=True)

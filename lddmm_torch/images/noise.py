@@ -13,9 +13,9 @@ from lddmm_torch.images.pyramid import Pyramid
 from lddmm_torch.nn.brownian import BrownianPath
 
 # Chosen on known deformations: see docs/uncertainty.md.
-_SHARE_OF_DEFORMATION = 0.55
+_SHARE_OF_DEFORMATION = 0.7
 _SIZES = 0.4, 1.2  # voxels
-_ECHO, _LONGEST_ECHO = 0.5, 3.0  # a share of the velocity that was found, and voxels
+_ECHO, _LONGEST_ECHO = 0.35, 3.0  # a share of the velocity that was found, and voxels
 
 
 def noise_size(found: Flow | None, pyramid: Pyramid) -> float:

@@ -23,7 +23,7 @@ _STARTS = ("none", "centre", "rigid", "affine")
 class Settings:
     """The choices of a registration; docs/registration.md explains each. None means: derive it from the rest.
 
-    Lengths "in voxels" are in the fixed image's median spacing. `noise`, `noise_spacing` and `point_error` are in
+    Lengths "in voxels" are in about the fixed image's spacing. `noise`, `noise_spacing` and `point_error` are in
     world units.
     """
 

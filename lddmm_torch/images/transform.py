@@ -69,7 +69,7 @@ class FlowTransform(Transform):
                 moved = ops.displace(field, torch.from_numpy(starts.slab(slice(low, high))), undo, matrix)
                 visit(planes, slice(first - low, planes.stop - low), moved.numpy())
 
-        in_parallel(task, np.full(depth, height * width), 1)
+        in_parallel(task, height * width, depth, 1)
 
     def survey(self, grid: Grid) -> tuple[Image, Image]:
         """`displacement` and `jacobian` in one pass. The first grid's are kept."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from lddmm_torch import ops
@@ -53,7 +52,7 @@ class _AdamSearch:
         # The first step of Adam has full length whatever the gradient, which would throw a good start away.
         warming = min(1, self.taken / min(_WARM_STEPS, 1 + self.iterations / 4))
         cooling = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * (self.taken - 1) / self.iterations)) / 2
-        blocks = (torch.split(x, list(self.settings.sizes), 1) for x in (state, here.gradient, self.mean, self.square))
+        blocks = (x.split_with_sizes(self.settings.sizes, 1) for x in (state, here.gradient, self.mean, self.square))
         for w, gradient, mean, square, rate, floor in zip(
             *blocks, self.settings.rates, self.settings.floors, strict=True
         ):

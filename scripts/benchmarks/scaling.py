@@ -57,10 +57,10 @@ def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:
         for name in (subjects[0].name, "slice_seg24.nii.gz")
     )
 
-    def ours(k: int, init: str) -> np.ndarray:
-        return Registration(init=init, device="cpu")(images[k], images[k + 1], moving_labels=labels[k + 1]).labels.array
+    def ours(k: int, options: dict[str, str]) -> np.ndarray:
+        return Registration(**options, device="cpu")(images[k], images[k + 1], moving_labels=labels[k + 1]).labels.array
 
-    def greedy(k: int, _: str) -> np.ndarray:
+    def greedy(k: int, _: object) -> np.ndarray:
         tool, (fixed, moving, marks) = (
             Greedy2D(),
             map(sitk.GetImageFromArray, (images[k], images[k + 1], labels[k + 1])),
@@ -72,12 +72,13 @@ def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:
         return sitk.GetArrayFromImage(sitk.Resample(marks, transform, sitk.sitkNearestNeighbor))
 
     found = {}
-    for name, tool, init in ("default, init none", ours, "none"), ("default", ours, "affine"), ("greedy", greedy, ""):
-        tool(0, init)
+    runs = {f"{p}, init {i}": (ours, {"preset": p, "init": i}) for p in ("fast", "default") for i in ("none", "affine")}
+    for name, (tool, options) in (runs | {"greedy": (greedy, {})}).items():
+        tool(0, options)
         times, scores = [], []
         for k in range(count):
             started = time.perf_counter()
-            warped = tool(k, init)
+            warped = tool(k, options)
             times.append(time.perf_counter() - started)
             scores.append(overlap(labels[k], warped, labels[k + 1]))
         found[name] = {"seconds": statistics.median(times), "dice": float(np.mean(scores))}

@@ -10,7 +10,7 @@ from lddmm_torch.ops.layout import Support, Workspace, zeros
 
 
 def array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
 def output(work: Workspace | None, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
@@ -31,8 +31,9 @@ def support_of(work: Workspace | None, shape: Sequence[int]) -> Support:
 
 def require_shape(tensor: Tensor, shape: Sequence[int], shared: bool = False) -> None:
     """Kernels check no bounds, so shapes are checked here. A `shared` tensor may have one item for the whole batch."""
-    if tensor.shape[1:] != tuple(shape[1:]) or len(tensor) not in (shape[0], 1 if shared else shape[0]):
-        raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(tensor.shape)}")
+    found, shape = tuple(tensor.shape), tuple(shape)
+    if found != shape and not (shared and found == (1, *shape[1:])):
+        raise ValueError(f"expected a tensor of shape {shape}, got {found}")
 
 
 def columns_of(matrix: Tensor) -> np.ndarray:

@@ -4,6 +4,8 @@ Five moments are summed over each voxel's box and become three coefficients, whi
 can be summed over boxes in turn. Nothing the size of the image is written but the result.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -133,6 +135,13 @@ def _correlate(
                 store_some(derivative, i, high - x, a * p + b * q - c + counted * (q - p) * difference)
 
 
+@functools.lru_cache(16)
+def _shares(width: int, radius: int) -> np.ndarray:
+    """One over the voxels of each window that lie in the row."""
+    x = np.arange(width + WIDE).clip(max=width - 1)
+    return (1 / (np.minimum(x + radius + 1, width) - np.maximum(x - radius, 0))).astype(np.float32)
+
+
 def lncc(
     fixed: Tensor,
     warped: Tensor,
@@ -148,10 +157,8 @@ def lncc(
         require_shape(weight, (count, 1, depth, height, width), shared=True)
     support, derivative = support_of(work, warped.shape[2:]), output(work, "residual", warped.shape, warped)
     rz, ry, rx = (min(r, n - 1) for r, n in zip(radius, warped.shape[2:], strict=True))
-    x = np.arange(width + WIDE).clip(max=width - 1)
-    share_x = (1 / (np.minimum(x + rx + 1, width) - np.maximum(x - rx, 0))).astype(np.float32)
     pitch, values = width + 2 * rx + WIDE, np.zeros((count, channels, depth))
-    first, second, result = (array(t).reshape(len(t), channels, -1) for t in (fixed, warped, derivative))
+    first, second, result = (array(t).reshape(t.shape[0], channels, -1) for t in (fixed, warped, derivative))
     weights = np.empty((1, 0), np.float32) if weight is None else array(weight).reshape(len(weight), -1)
 
     def task(begin: int, end: int) -> None:
@@ -161,8 +168,8 @@ def lncc(
             b, c = divmod(volume, channels)
             images = first[b % len(first), c], second[b, c], weights[b % len(weights)]
             planes = max(begin - volume * depth, 0), min(end - volume * depth, depth)
-            settings = rz, ry, rx, float(floor), float(difference), support.spans, share_x
+            settings = rz, ry, rx, float(floor), float(difference), support.spans, _shares(width, rx)
             _correlate(*images, *settings, plane, ring, line, values[b, c], result[b, c], *planes)
 
-    in_parallel(task, np.tile(support.plane_sizes, count * channels), 1)
+    in_parallel(task, support.plane_sizes, count * channels, 1)
     return torch.from_numpy(values.sum((1, 2)).astype(np.float32)), derivative

@@ -32,7 +32,7 @@ def ridge(state: Tensor) -> tuple[Tensor, Tensor]:
         np.zeros((len(state), -(-state.shape[1] // _BLOCK))),
     )
     arrays = array(state), array(gradient), sums
-    in_parallel(lambda *items: _ridge(*arrays, *items), np.full(sums.size, _BLOCK // 4))
+    in_parallel(lambda *items: _ridge(*arrays, *items), _BLOCK // 4, sums.size)
     return torch.from_numpy((sums.sum(1) / 2).astype(np.float32)), gradient
 
 
@@ -71,6 +71,6 @@ def adam(
 ) -> None:
     for tensor in state, gradient, mean:
         require_shape(tensor, (*square.shape, LANES))
-    arrays = [tensor.detach().view(-1).numpy() for tensor in (state, gradient.contiguous(), mean, square)]
+    arrays = [array(tensor.view(-1)) for tensor in (state, gradient.contiguous(), mean, square)]
     numbers = float(rate), float(shares[0]), float(shares[1]), float(floor)
-    in_parallel(lambda *items: _adam(*arrays, *numbers, *items), np.full(-(-square.numel() // _BLOCK), _BLOCK // 2))
+    in_parallel(lambda *items: _adam(*arrays, *numbers, *items), _BLOCK // 2, -(-square.numel() // _BLOCK))

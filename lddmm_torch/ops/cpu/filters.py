@@ -151,7 +151,7 @@ def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool
     if out is None:
         out = zeros((count, *outputs, lanes), source)
     require_shape(out, (count, *outputs, lanes))
-    flat, target = array(source).reshape(-1), out.detach().view(-1).numpy()
+    flat, target = array(source).reshape(-1), array(out.view(-1))
     runs = [part for band in bands for part in band.runs]
 
     def task(begin: int, end: int) -> None:
@@ -159,5 +159,5 @@ def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool
         half = np.empty(min(height, outputs[1]) * max(width, outputs[2]) * lanes, np.float32)
         _filter_planes(flat, depth, height, width, lanes, *runs, target, add, plane, half, begin, end)
 
-    in_parallel(task, np.full(count * outputs[0], max(height * width, outputs[1] * outputs[2])))
+    in_parallel(task, max(height * width, outputs[1] * outputs[2]), count * outputs[0])
     return out

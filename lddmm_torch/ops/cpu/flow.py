@@ -152,8 +152,8 @@ def _deposit(
 
 def _path_shape(increments: Tensor, start: Tensor) -> tuple[int, ...]:
     require_shape(increments, (*increments.shape[:5], LANES))
-    require_shape(start, (len(increments), *start.shape[1:4], LANES), shared=True)
-    return len(increments), 2 * increments.shape[1], *start.shape[1:]
+    require_shape(start, (increments.shape[0], *start.shape[1:4], LANES), shared=True)
+    return increments.shape[0], 2 * increments.shape[1], *start.shape[1:]
 
 
 def trace(
@@ -164,7 +164,8 @@ def trace(
     arguments = array(increments), array(start), backwards, np.array([*gain, 0], np.float32), support.spans, array(path)
     in_parallel(
         lambda *items: _trace(*arguments, *empty_cells(support.width), *items),
-        np.tile(support.plane_sizes * path.shape[1], len(path)),
+        support.plane_sizes * path.shape[1],
+        path.shape[0],
     )
     return path
 
@@ -179,7 +180,7 @@ def trace_adjoint(
     gain: Gain = UNIT_GAIN,
 ) -> tuple[Tensor, Tensor]:
     require_shape(path, _path_shape(increments, start))
-    require_shape(covector, (len(path), *start.shape[1:]))
+    require_shape(covector, (path.shape[0], *start.shape[1:]))
     support = support_of(work, start.shape[1:4])
     momenta, carried = output(work, "momenta", increments.shape, path), output(work, "carried", covector.shape, path)
     record = array(output(work, "deposits", path.shape, path)), array(output(work, "reach", (*path.shape[:4], 2), path))
@@ -196,7 +197,8 @@ def trace_adjoint(
     )
     in_parallel(
         lambda *items: _carry(*carry, *empty_cells(support.width), *items),
-        np.tile(support.plane_sizes * path.shape[1], len(path)),
+        support.plane_sizes * path.shape[1],
+        path.shape[0],
     )
     # Planes of the fields are about as busy as the planes of points that start on them.
     depth = increments.shape[2]
@@ -206,7 +208,8 @@ def trace_adjoint(
     deposit = *points, *record, backwards, support.spans, array(momenta), array(momenta).reshape(-1)
     in_parallel(
         lambda *items: _deposit(*deposit, *empty_cells(support.width), *items),
-        np.tile(busy, len(path) * increments.shape[1]),
+        busy,
+        path.shape[0] * increments.shape[1],
         1,
     )
     return momenta, carried

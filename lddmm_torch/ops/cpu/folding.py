@@ -103,6 +103,6 @@ def distortion(
     support, smallest = support_of(work, nodes.shape[1:4]), output(work, "smallest", nodes.shape[:4], nodes)
     values = np.zeros(nodes.shape[:2])
     inputs = array(nodes), float(weight), float(least), support.spans
-    outputs = force.detach().view(-1).numpy(), array(smallest), values.reshape(-1)
-    in_parallel(lambda *items: _distortion(*inputs, *outputs, *items), np.tile(support.plane_sizes, len(nodes)), 1)
+    outputs = array(force.view(-1)), array(smallest), values.reshape(-1)
+    in_parallel(lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], 1)
     return torch.from_numpy(values.sum(1).astype(np.float32)), smallest

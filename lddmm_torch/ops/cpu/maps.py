@@ -43,7 +43,7 @@ def determinant(points: Tensor) -> Tensor:
     require_shape(points, (count, depth, height, width, LANES))
     result = zeros(points.shape[:4], points)
     arrays = array(points), array(result)
-    in_parallel(lambda *items: _determinant(*arrays, *items), np.full(count * depth, height * width))
+    in_parallel(lambda *items: _determinant(*arrays, *items), height * width, count * depth)
     return result
 
 
@@ -96,7 +96,5 @@ def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor)
     moved = zeros(points.shape, points)
     fields = (array(field), array(field), 0) if undo is None else (array(field), array(undo), NEWTON_STEPS)
     flat = columns_of(matrix), array(points).reshape(-1), array(moved).reshape(-1)
-    in_parallel(
-        lambda *items: _displace(*fields, *flat, *items), np.full(-(-points.numel() // (_BLOCK * LANES)), _BLOCK)
-    )
+    in_parallel(lambda *items: _displace(*fields, *flat, *items), _BLOCK, -(-points.numel() // (_BLOCK * LANES)))
     return moved

@@ -43,21 +43,24 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_executor.cache_clear)
 
 
-def in_parallel(task: Callable[[int, int], object], costs: np.ndarray, pieces_per_thread: int = 3) -> None:
+def in_parallel(
+    task: Callable[[int, int], object], costs: np.ndarray | int, repeats: int = 1, pieces_per_thread: int = 3
+) -> None:
     """Call `task(first, end)` on ranges that together cover the items, on as many threads as torch is set to use.
 
     Args:
         costs: the work in each item, in voxels.
+        repeats: the items are that many copies of those in `costs`, end to end.
         pieces_per_thread: more pieces even out the load; use 1 where each piece repeats some of its neighbour's work.
     """
-    cumulative = np.cumsum(costs)
-    threads = min(torch.get_num_threads(), len(costs), int(costs.sum() // _WORTH_A_THREAD))
+    items, work = (repeats, costs) if isinstance(costs, int) else (len(costs) * repeats, sum(costs.tolist()))
+    threads = min(torch.get_num_threads(), items, int(work * repeats // _WORTH_A_THREAD))
     if threads < 2 or getattr(_local, "busy", False):
-        task(0, len(costs))
+        task(0, items)
         return
-    count = threads * pieces_per_thread
+    cumulative, count = np.cumsum(np.tile(costs, repeats)), threads * pieces_per_thread
     cuts = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, count) / count) + 1
-    pieces = iter(list(itertools.pairwise(sorted({0, *cuts.tolist(), len(costs)}))))
+    pieces = iter(list(itertools.pairwise(sorted({0, *cuts.tolist(), items}))))
 
     def drain() -> None:
         _local.busy = True

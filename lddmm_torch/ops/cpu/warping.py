@@ -161,9 +161,9 @@ def warp(
     slopes: bool = False,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    require_shape(nodes, (len(nodes), *placement.nodes, LANES))
-    require_shape(image, (len(nodes), *image.shape[1:5]), shared=True)
-    shape, support = (len(nodes), image.shape[1], *placement.shape), support_of(work, placement.shape)
+    require_shape(nodes, (nodes.shape[0], *placement.nodes, LANES))
+    require_shape(image, (nodes.shape[0], *image.shape[1:5]), shared=True)
+    shape, support = (nodes.shape[0], image.shape[1], *placement.shape), support_of(work, placement.shape)
     values, gradient = output(work, "warped", shape, image), output(work, "slopes", (*shape, LANES * slopes), image)
     if image.shape[4] == 1:  # voxels are read in pairs
         image = image.expand(-1, -1, -1, -1, 2)
@@ -173,7 +173,7 @@ def warp(
         scratch = _line(placement), np.empty((support.width, LANES), np.float32), *empty_cells(support.width)
         _warp(*inputs, array(values), array(gradient), *scratch, begin, end)
 
-    in_parallel(task, np.tile(support.plane_sizes, len(nodes)))
+    in_parallel(task, support.plane_sizes, shape[0])
     return values, gradient if slopes else None
 
 
@@ -183,9 +183,9 @@ def warp_adjoint(
     require_shape(residual, (*slopes.shape[:2], *placement.shape))
     require_shape(slopes, (*residual.shape, LANES))
     support = support_of(work, placement.shape)
-    nodes = output(work, "forces", (len(slopes), *placement.nodes, LANES), slopes)
+    nodes = output(work, "forces", (slopes.shape[0], *placement.nodes, LANES), slopes)
     inputs = array(slopes), array(residual), *placement.cells, columns_of(matrix), support.spans
     outputs = array(nodes), array(nodes).reshape(-1)
-    costs = np.tile(support.plane_sizes @ placement.bands[0].matrix, len(nodes))
-    in_parallel(lambda *items: _restrict(*inputs, *outputs, _line(placement), *items), costs, 1)
+    costs = support.plane_sizes @ placement.bands[0].matrix
+    in_parallel(lambda *items: _restrict(*inputs, *outputs, _line(placement), *items), costs, nodes.shape[0], 1)
     return nodes
