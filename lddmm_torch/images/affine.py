@@ -72,4 +72,5 @@ def find_affine(pyramid: Pyramid, kind: str, similarity: str) -> np.ndarray:
     matrices = fit.improve(matrices[: 1 + apart], rigid, 25)
     scores = fit.scores(matrices)
     best = matrices[[-int(scores[-1] < scores[0] - _TURN_MUST_GAIN * abs(scores[0]))]]
-    return fit_at(shrink // 4).improve(best, rigid, 10)[0]
+    fit = fit_at(shrink // 4)
+    return np.eye(4) if fit.already_aligned() else fit.improve(best, rigid, 10)[0]

@@ -56,6 +56,11 @@ class AffineFit:
             found.append(self.mismatch.value(nodes).cpu().numpy())
         return np.concatenate(found)
 
+    def already_aligned(self) -> bool:
+        """Whether the images are all but equal as they lie. Correlation would still find a slight zoom to prefer."""
+        warped = self.mismatch.warped(self._nodes(np.eye(4)[None]))
+        return float((warped - self.mismatch.level.values).abs().max()) < 0.01
+
     def _evaluate(self, matrices: np.ndarray, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
         value, force = (x.cpu().numpy() for x in self.mismatch(self._nodes(matrices)))
         in_fixed = force.reshape(len(matrices), -1, 4)[..., :3] @ self.to_index[:, :3] @ matrices[:, :3, :3]

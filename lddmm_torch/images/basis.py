@@ -17,7 +17,9 @@ from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.ops.layout import LANES, Band, Bands
 
-_CONTROL_SPACING = 1.2  # widths. At 1 the variance ripples by 1% instead of 7%, for 1.7 times the unknowns in 3D
+# Control points lie one width apart. Those of the narrowest Gaussians are nearly all of the unknowns, and lie this many
+# widths apart: the kernel is then Gaussian to 10% rather than 3%, for 0.6 of the unknowns in 3D.
+_SPARSEST = 1.2
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ Root = Callable[[int, float, int, float], np.ndarray]
 
 def gaussian_root(size: int, spacing: float, voxels: int, width: float) -> np.ndarray:
     """A matrix B (size, controls) with B·Bᵀ ≈ exp(−|x − y|²/2·width²), on `size` points that span `voxels`."""
-    extent, step = (voxels - 1) * spacing, max(_CONTROL_SPACING * width, spacing)
+    extent, step = (voxels - 1) * spacing, max(width, spacing, min(_SPARSEST * width, 2.5 * spacing))
     controls = math.ceil(extent / step - 1e-3) + 3 if voxels > 1 else 1
     distance = np.linspace(-0.5, 0.5, size)[:, None] * extent / step - (np.arange(controls) - (controls - 1) / 2)
     rows = np.maximum(np.exp(-((distance * step / width) ** 2)) - 0.012, 0)

@@ -17,7 +17,7 @@ from lddmm_torch.images.flow import Flow
 from lddmm_torch.images.noise import Noise, noise_size
 from lddmm_torch.images.problem import ImageProblem
 from lddmm_torch.images.pyramid import Stage
-from lddmm_torch.images.solver import Solver
+from lddmm_torch.images.solver import Solver, log_of
 from lddmm_torch.images.volume import coarser_grid
 from lddmm_torch.strings.evolve import Evolution
 from lddmm_torch.strings.tube import Tube
@@ -36,13 +36,13 @@ class String:
     Attributes:
         flow: its velocities and its noise together.
         drift: the increments that go into the mean string.
-        energy: (iterations,).
+        log: of its descent; see `log_of`.
         weighing: for EM, the last effective sample size and tempering.
     """
 
     flow: Flow
     drift: Tensor
-    energy: np.ndarray
+    log: np.ndarray
     weighing: tuple[float, float] | None = None
 
 
@@ -75,33 +75,31 @@ class StringRunner:
         return self._problems[stage]
 
     def _evolved(self, strings: Sequence[int]) -> tuple[ImageProblem, Evolution, np.ndarray]:
-        state, draw, energies, method = self.start, 0, [], self.solver.settings.chosen_method
+        state, draw, logs, method = self.start, 0, [], self.solver.settings.chosen_method
         for stage in self.stages:
             problem = self._problem(stage)
             found = self.solver.descend(problem, stage, state, method, strings, draw, calibrate=self.start is None)
             state, draw = found.state, found.next_draw
-            energies.append(found.energy[:, 0].cpu().numpy())
-        return problem, found, np.concatenate(energies)
+            logs.append(log_of(stage, found))
+        return problem, found, np.concatenate(logs)
 
     def __call__(self, number: int) -> String:
         with torch.no_grad():
-            problem, found, energy = self._evolved([number])
+            problem, found, log = self._evolved([number])
             flow = problem.flow(found.state, problem.draw_noise([number], found.next_draw))
             # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
             fixed_noise = self.solver.settings.chosen_method == "zero-temperature"
-            return String(flow, (flow if fixed_noise else problem.flow(found.state)).increments, energy)
+            return String(flow, (flow if fixed_noise else problem.flow(found.state)).increments, log)
 
     def by_em(self, count: int) -> Iterable[String]:
         """One velocity for all strings, each under a fresh path."""
-        problem, found, energy = self._evolved(range(count))
+        problem, found, log = self._evolved(range(count))
         assert found.effective_sample_size is not None and found.tempering is not None
-        drift, weighing = (
-            problem.flow(found.state),
-            (float(found.effective_sample_size[-1]), float(found.tempering[-1])),
-        )
+        drift = problem.flow(found.state)
+        weighing = float(found.effective_sample_size[-1]), float(found.tempering[-1])
         for number in range(count):
             flow = problem.flow(found.state, problem.draw_noise([number], found.next_draw))
-            yield String(flow, drift.increments, energy, weighing)
+            yield String(flow, drift.increments, log, weighing)
 
 
 @dataclass(frozen=True)
@@ -112,14 +110,14 @@ class Ensemble:
         mean: the flow of their mean velocity.
         covariance: (T, z, y, x, 3, 3) in world units, of the map at the end of each time step.
         grid: of the covariance.
-        energies: (iterations, M).
+        logs: (iterations, M, 3); see `log_of`.
         noise: its standard deviation in world units.
     """
 
     mean: Flow
     covariance: Tensor
     grid: Grid
-    energies: np.ndarray
+    logs: np.ndarray
     noise: float
     weighing: tuple[float, float] | None
 
@@ -139,16 +137,16 @@ def run_strings(
     count = settings.chosen_strings
 
     grid = coarser_grid(pyramid.box, 2 * stages[-1].node_spacing * pyramid.unit)
-    drift, tube, energies = None, Tube(), []
+    drift, tube, logs = None, Tube(), []
     for string in runner.by_em(count) if settings.chosen_method == "em" else mapper(runner, range(count)):
         to_world = torch.from_numpy((solver.world @ string.flow.grid.affine)[:3, :3]).float()
         tube.add((string.flow.shifts_in_time(grid.shape)[..., None, :3] * to_world).sum(-1)[None])
         drift = string.drift.clone() if drift is None else drift.add_(string.drift)
-        energies.append(string.energy)
+        logs.append(string.log)
         on_string(string.flow)
     assert drift is not None
-    longest = max(map(len, energies))
-    histories = np.stack([np.pad(energy, (0, longest - len(energy)), "edge") for energy in energies], 1)
+    longest = max(map(len, logs))
+    histories = np.stack([np.pad(log, [(0, longest - len(log)), (0, 0)], "edge") for log in logs], 1)
     mean = replace(string.flow, increments=drift / count)
     return Ensemble(mean, tube.covariance, grid, histories, size * pyramid.unit, string.weighing)
 

@@ -22,7 +22,7 @@ from lddmm_torch.images.preparation import Prepared
 from lddmm_torch.images.pyramid import Pyramid, Stage
 from lddmm_torch.images.result import History, RegistrationResult
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.images.solver import Solver
+from lddmm_torch.images.solver import Solver, log_of
 from lddmm_torch.images.spread import Spread
 from lddmm_torch.images.transform import FlowTransform
 from lddmm_torch.images.verdict import improved, require_overlap
@@ -63,11 +63,8 @@ class Pipeline:
                 start = state, flow
         if stochastic:
             with self._stage("strings"):
-                flow, spread = self._strings(solver, stages, start, affine, mapper)
-                if start is None:
-                    history = History(
-                        np.zeros(len(spread.energies)), spread.energies.mean(1), np.ones(len(spread.energies), int)
-                    )
+                flow, spread, mean_history = self._strings(solver, stages, start, affine, mapper)
+                history = mean_history if start is None else history
         del solver, start
 
         with self._stage("check"):
@@ -122,17 +119,17 @@ class Pipeline:
     def _descend(self, solver: Solver, stages: Sequence[Stage]) -> tuple[Tensor, Flow, History]:
         costs = [1 / stage.shrink ** (solver.pyramid.ndim - 1) for stage in stages]
         done = iter(np.cumsum(shares := np.repeat(costs, [stage.iterations for stage in stages])) / shares.sum())
-        state, rows = None, []
+        state, logs = None, []
         for stage in stages:
             problem = solver.problem(stage)
             found = solver.descend(problem, stage, state, tick=lambda: self.progress("descent", next(done)))
             state = found.state
-            rows.append(torch.cat([found.kinetic, found.mismatch, torch.full_like(found.kinetic, stage.shrink)], 1))
+            logs.append(log_of(stage, found))
         assert state is not None
         if not improved(problem, found, self.moving.subject.image.name):
             state = torch.zeros_like(state)
-        kinetic, mismatch, shrink = torch.cat(rows).cpu().double().numpy().T
-        return state, problem.flow(state), History(kinetic, mismatch, shrink.astype(int))
+            self.notes.append("the images matched from the start, so no deformation was added")
+        return state, problem.flow(state), _history(np.concatenate(logs))
 
     def _strings(
         self,
@@ -141,7 +138,7 @@ class Pipeline:
         start: tuple[Tensor, Flow] | None,
         affine: np.ndarray,
         mapper: Mapper,
-    ) -> tuple[Flow, Spread]:
+    ) -> tuple[Flow, Spread, History]:
         grid, labels, votes = self.fixed.subject.image.grid, self.moving.subject.labels, LabelVotes()
         done = iter(np.linspace(0, 1, self.settings.chosen_strings + 1)[1:])
 
@@ -159,6 +156,10 @@ class Pipeline:
                 f"EM's weights were tempered by the power {tempering:.2g}, so its answer is a tempered one"
             )
         entropy, volumes = (None, None) if labels is None else (votes.entropy(), votes.volumes())
-        return found.mean, Spread(
-            found.noise, found.energies, Image(tube, nodes, "tube"), entropy, volumes, size, tempering
-        )
+        energies = found.logs[..., :2].sum(-1)
+        spread = Spread(found.noise, energies, Image(tube, nodes, "tube"), entropy, volumes, size, tempering)
+        return found.mean, spread, _history(found.logs.mean(1))
+
+
+def _history(log: np.ndarray) -> History:
+    return History(log[:, 0], log[:, 1], log[:, 2].astype(int))

@@ -63,7 +63,7 @@ class Pyramid:
         return 2 ** max(0, round(math.log2(self.extent / voxels)))
 
     def stages(self, settings: Settings) -> list[Stage]:
-        """Coarsest first. A large image gets more levels, each of which widens the kernel; a small one gets fewer."""
+        """Coarsest first. A large image gets more levels, each widening the kernel; a small one gets fewer."""
         iterations = list(settings.iterations)
         narrowest = min(settings.kernel_widths)
         amplitudes = settings.kernel_amplitudes or [max(0.5, (narrowest / w) ** 0.7) for w in settings.kernel_widths]
@@ -72,6 +72,7 @@ class Pyramid:
             while self.extent / 2 ** (len(iterations) - 1) > _COARSEST[1]:
                 iterations.insert(0, iterations[0])
                 terms = [(2 * width, amplitude) for width, amplitude in terms]
+                terms.insert(0, (2 * terms[0][0], terms[0][1]))
             while len(iterations) > 1 and self.extent / 2 ** (len(iterations) - 1) < _COARSEST[0]:
                 iterations[:2] = [sum(iterations[:2])]
         scales, stages = [Scale(width * self.unit, amplitude) for width, amplitude in terms], []

@@ -31,6 +31,11 @@ _PENALTY = 0.36  # for each voxel, at a `distortion_penalty` of 1
 _COHERENT_GAIN = 1.58  # Σ of a row of `gaussian_root`: what equal steps of all coefficients add up to, for each axis
 
 
+def log_of(stage: Stage, found: Evolution) -> np.ndarray:
+    """(iterations, 3): the kinetic energy, the mismatch and the level's shrink, as `History` takes them."""
+    return np.c_[found.kinetic.cpu().numpy(), found.mismatch.cpu().numpy(), np.full(len(found.kinetic), stage.shrink)]
+
+
 @dataclass(frozen=True)
 class Solver:
     """What all stages and all strings of a registration share.
@@ -117,7 +122,8 @@ class Solver:
         ndim, root_steps = self.pyramid.ndim, math.sqrt(problem.basis.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
         reach = _STEP * stage.eagerness * stage.shrink / (root_steps * _COHERENT_GAIN**ndim)
-        reach *= min(1, problem.mismatch.largest_gap / _CLEAR_GAP) ** 2  # images that already agree are left alone
+        if problem.noise is None and problem.guide is None:  # images that already agree are left alone
+            reach *= min(1, problem.mismatch.largest_gap / _CLEAR_GAP) ** 2
         # The gradient of a wide Gaussian gathers more voxels.
         gathered = [scale.amplitude * (scale.width / self.pyramid.unit) ** (ndim / 2) for scale in stage.scales]
         return Adam(

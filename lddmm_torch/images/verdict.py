@@ -12,6 +12,7 @@ from lddmm_torch.images.solver import Solver
 from lddmm_torch.strings.evolve import Evolution
 
 _LEAST_OVERLAP = 0.01
+_LEAST_GAIN = 1e-5  # of the mismatch; less may be rounding
 _ALREADY_ALIGNED = 0.8  # a correlation between the two images
 
 
@@ -36,9 +37,9 @@ def improved(problem: ImageProblem, found: Evolution, name: str) -> bool:
     start = float(mismatch.value(problem.start))
     if problem.guide is not None:
         start += float(problem.guide(problem.start, torch.zeros_like(problem.start)))
-    if final + float(found.kinetic[-1]) < start - 1e-6 * abs(start):
+    if final < start - _LEAST_GAIN * abs(start):
         return True
-    pair = torch.stack([mismatch.level.values.flatten(), mismatch.warped(problem.start).flatten()])
-    if not abs(float(torch.corrcoef(pair)[0, 1])) >= _ALREADY_ALIGNED and not final < start - 1e-3 * abs(start):
-        raise RegistrationError(f"registration failed: {name} matches the fixed image no better than at the start")
-    return final < start - 1e-3 * abs(start)
+    pair = torch.stack([mismatch.term.fixed.flatten(), mismatch.warped(problem.start).flatten()])
+    if abs(float(torch.corrcoef(pair)[0, 1])) >= _ALREADY_ALIGNED:
+        return False
+    raise RegistrationError(f"registration failed: {name} matches the fixed image no better than at the start")

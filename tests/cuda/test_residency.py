@@ -149,6 +149,4 @@ def test_a_registration_mixes_no_devices_and_an_iteration_waits_at_most_once(awa
     steps = [step for run in runs for step in itertools.pairwise(run)]
     assert steps and all(device == AWAY for _, (device, _) in steps)
     waits = max(after - before for (_, before), (_, after) in steps)
-    if variant == "em" and waits == settings["strings"]:
-        pytest.xfail("EM copies each path's noise to the device with a blocking copy")
     assert waits <= 1

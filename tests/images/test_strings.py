@@ -38,13 +38,14 @@ def test_a_seed_gives_the_same_bits_at_any_number_of_threads(options):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_at_zero_temperature_the_data_undo_the_noise_only_where_they_can():
-    fixed, moving = pair()
+@pytest.mark.parametrize("deformed", [True, False])
+def test_at_zero_temperature_the_data_undo_the_noise_only_where_they_can(deformed):
+    fixed, moving = pair()[not deformed], pair()[1]
     result = Registration(init="none", strings=24, noise=1.0)(fixed, moving)
     spread = result.uncertainty.array
     assert spread[fixed.array > 0.2].mean() < 0.3 * np.sqrt(2)
     assert spread[[0, 0, -1, -1], [0, -1, 0, -1]].mean() == pytest.approx(np.sqrt(2), rel=0.25)
-    assert error(result) < 0.5
+    assert error(result, bend if deformed else lambda points: points) < 0.5
 
 
 def test_at_finite_temperature_the_spread_is_the_noise_and_grows_with_time():

@@ -105,7 +105,7 @@ def median_angle(first, second, mask):
 
 
 @pytest.mark.parametrize("name", ["pitch", "yaw"])
-def test_one_head_in_three_orientations_has_the_same_fibres(data, tmp_path, lddmm, record_property, name):
+def test_one_head_in_three_orientations_has_the_same_fibres(data, tmp_path, lddmm, name):
     folder = data / "dti3d-prisma"
     ortho, output = read_tensors(folder / "ortho_DT.nii.gz"), tmp_path / "moved.nii"
     white = read_image(folder / "ortho_FA.nii.gz").array > 0.5
@@ -117,7 +117,6 @@ def test_one_head_in_three_orientations_has_the_same_fibres(data, tmp_path, lddm
     with pytest.warns(InputWarning, match="--tensor"):
         lddmm(*common, "--overwrite")
     unturned = median_angle(ortho, read_tensors(output), white)
-    record_property("degrees", (turned, unturned))
     assert turned < 6 < 12 < unturned
 
 

@@ -1,0 +1,26 @@
+"""What an earlier release stored still opens, and means the same. Never write tests/stored again: add to it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lddmm_torch import Registration, RegistrationResult, read_image, read_transform
+
+FOLDERS = sorted((Path(__file__).parent / "stored").glob("registration-*"))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_stored_registration_opens_whole(folder):
+    result = RegistrationResult.load(folder)
+    np.testing.assert_allclose(result.displacement.array, read_transform(folder / "warp.nii.gz").field.array, atol=1e-4)
+    for name in "warped", "jacobian", "labels", "uncertainty":
+        np.testing.assert_allclose(getattr(result, name).array, read_image(folder / f"{name}.nii.gz").array, atol=1e-4)
+    assert result.spread.energies.shape[1] == result.settings.strings
+    assert Registration(config=folder / "config.yaml").settings == result.settings
+
+
+def test_there_is_one_for_the_current_format():
+    from lddmm_torch.io.results import VERSION
+
+    assert f"registration-{VERSION}" in [folder.name for folder in FOLDERS]
