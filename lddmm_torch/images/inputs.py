@@ -128,9 +128,9 @@ def load_subject(
         counted = on_grid(counted, image.grid)
         if not (counted.array > 0).any():
             raise InputError(f"{counted.name}: the mask is empty, or lies outside {image.name}")
-    return Subject(
-        image, counted, _companion(labels, image, f"{role} labels"), _points(points, image, f"{role} points")
-    )
+    doubt = read_header(source).doubt if _is_path(source) else None
+    marks = _companion(labels, image, f"{role} labels"), _points(points, image, f"{role} points")
+    return Subject(image, counted, *marks, notes=(f"{image.name}: {doubt}",) if doubt else ())
 
 
 def _refuse_series(role: str, source: Any, volume: int | None) -> None:

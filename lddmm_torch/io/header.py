@@ -25,6 +25,7 @@ class Header:
         kind: what the channels are.
         intent: the NIfTI intent code, or 0.
         time_step: seconds between the volumes of a series.
+        doubt: why other tools may place the image elsewhere.
     """
 
     grid: Grid
@@ -33,6 +34,7 @@ class Header:
     kind: ChannelKind = "scalar"
     intent: int = 0
     time_step: float = 1.0
+    doubt: str | None = None
 
     @property
     def is_series(self) -> bool:

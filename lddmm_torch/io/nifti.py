@@ -59,16 +59,16 @@ def _describe(header: Any, shape: tuple[int, ...], affine: np.ndarray, dtype: np
         warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=1)
     channels = prod(shape[3:])
     if dtype.names and channels == 1:
-        return Header(grid, len(dtype.names), np.dtype(np.uint8), "colour")
+        return Header(grid, len(dtype.names), np.dtype(np.uint8), "colour", doubt=doubt)
     if dtype.kind not in "biuf":
         raise InputError(f"voxels of type {dtype} are not real numbers")
     dtype = dtype.newbyteorder("=")
     if channels == 1:
-        return Header(grid, 1, dtype, "scalar", intent)
+        return Header(grid, 1, dtype, "scalar", intent, doubt=doubt)
     if intent in _KINDS or shape[3] == 1:
-        return Header(grid, channels, dtype, _KINDS.get(intent, "vector"), intent)
+        return Header(grid, channels, dtype, _KINDS.get(intent, "vector"), intent, doubt=doubt)
     step = float(header["pixdim"][4]) * _SECONDS.get(units & 56, 1.0) if is_nifti else 1.0
-    return Header(grid, channels, dtype, "series", intent, step)
+    return Header(grid, channels, dtype, "series", intent, step, doubt)
 
 
 def _select(array: np.ndarray, channel: int | None) -> np.ndarray:

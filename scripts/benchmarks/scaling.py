@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+import torch
 from commands import measure, register_command
 from scoring import overlap
 
@@ -39,12 +40,21 @@ def run(case: dict[str, Any], threads: int, device: str) -> dict[str, dict[str, 
         return {
             "warp only": cost(),
             "all outputs": cost("--outputs", everything),
-            "one thread": cost("--threads", 1),
             "4 strings": cost("--strings", 4),
             "16 strings": cost("--strings", 16),
             "ten times the voxels": cost(images=large),
             "first run": cost(cache=folder / "cache"),
         }
+
+
+def run_threads(case: dict[str, Any], threads: int, turns: int = 3) -> dict[int, float]:
+    """Median seconds of the descent in a warm process, on one thread and on several in turn."""
+    pair, times = (read_image(case["fixed"]), read_image(case["moving"])), {1: [], threads: []}
+    Registration("fast", init=case["init"], device="cpu")(*pair)
+    for count in [1, threads] * turns:
+        torch.set_num_threads(count)
+        times[count].append(Registration(init=case["init"], device="cpu")(*pair).timings["descent"])
+    return {count: statistics.median(seconds) for count, seconds in times.items()}
 
 
 def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:

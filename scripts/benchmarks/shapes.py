@@ -95,7 +95,7 @@ def evaluation_seconds(problem: ShapeProblem, strings: int, repeats: int = 5) ->
     return min(timeit.repeat(lambda: problem.evaluate(state, noise), number=1, repeat=repeats))
 
 
-def run(cardiac: Path | None = None, *, strings: int = 64, patience: float = 30, points: int = 10_000) -> dict:
+def run(cardiac: Path | None = None, *, strings: int = 64, patience: float = 6, points: int = 10_000) -> dict:
     """All figures. The baseline gets `patience` times our time; if it has not arrived by then, the speed-up is a bound.
 
     The baseline is run both ways: all strings in one optimiser, and one by one (the first, times their number).

@@ -12,7 +12,7 @@ import pytest
 import SimpleITK as sitk
 from phantoms import bend, centred_grid, labels_of, pair, probes, sampled
 
-from lddmm_torch import Image, InputError, RegistrationResult, read_image, write_image
+from lddmm_torch import Image, InputError, InputWarning, RegistrationResult, read_image, write_image
 
 
 def stored(folder, fixed, moving):
@@ -66,6 +66,13 @@ def test_a_result_loads_whole_and_its_configuration_reruns(lddmm, files, tmp_pat
         assert record | {"timings": 0} == records[0] | {"timings": 0}
         for name in names:
             np.testing.assert_array_equal(read_image(folder / name).array, read_image(first / name).array)
+
+
+def test_a_doubtful_header_is_noted_in_the_result(lddmm, files, tmp_path):
+    nib.save(nib.Nifti1Image(pair()[1].array, None), files[1])
+    with pytest.warns(InputWarning, match="no orientation"):
+        lddmm("register", *files, "-o", tmp_path / "out")
+    assert "m.nii.gz: the header gives no orientation" in RegistrationResult.load(tmp_path / "out").warnings[0]
 
 
 def test_only_the_named_outputs_are_written(lddmm, files, tmp_path):
