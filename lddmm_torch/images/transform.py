@@ -32,7 +32,8 @@ class FlowTransform(Transform):
         self._surveyed: tuple[Image, Image] | None = None
         self._shift = flow.shift() if shift is None else shift
         to_fixed, to_moving = flow.grid.affine, lift_matrix(affine) @ flow.grid.affine  # from indices of nodes
-        self._source, self._target = (to_moving, to_fixed) if inverted else (to_fixed, to_moving)
+        self._source: np.ndarray = to_moving if inverted else to_fixed
+        self._target: np.ndarray = to_fixed if inverted else to_moving
 
     @property
     def ndim(self) -> int:

@@ -13,8 +13,9 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
-inline: Any = numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})
+inline: Any = numba.njit(**_OPTIONS, **_INLINED)
 intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
