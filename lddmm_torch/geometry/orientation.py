@@ -41,7 +41,7 @@ def lift_grid(grid: Grid) -> Grid:
 
 def lower_grid(grid: Grid, like: Grid) -> Grid:
     """The inverse of `lift_grid`, in the dimension and the plane of another grid."""
-    return grid if like.ndim == 3 else Grid(grid.shape[1:], grid.affine[np.ix_([0, 1, 3], [1, 2, 3])], like.plane)
+    return grid if like.ndim == 3 else Grid(grid.shape[1:], grid.affine[[0, 1, 3], 1:], like.plane)
 
 
 def _kept(ndim: int) -> list[int]:
