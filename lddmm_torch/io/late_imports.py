@@ -1,13 +1,39 @@
-"""nibabel imports pydicom if it can, for a header extension that we never read. That costs a command half a second."""
+"""Imports that other libraries make and a command has no use for. Only a process that is ours may do without them."""
 
+import importlib.util
 import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_FOR_TRACING = "torch._meta_registrations", "torch.export"
+_TRIED_TORCH = "2.14."  # another release may need those two in the middle of its own import
 
 
 def withhold_pydicom() -> None:
-    """Only for a process that is ours, since nibabel then does without it for good."""
+    """nibabel imports it if it can, for a header extension that we never read. That costs half a second."""
     sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
 
 
 def allow_pydicom() -> None:
     if sys.modules.get("pydicom", True) is None:
         del sys.modules["pydicom"]
+
+
+class _Postponed(ModuleType):
+    """Stands for a module until something in it is asked for."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") and name != "__path__":  # `inspect` asks every module for its file
+            raise AttributeError(name)
+        if sys.modules.get(self.__name__) is self:
+            del sys.modules[self.__name__]
+        return getattr(importlib.import_module(self.__name__), name)
+
+
+def postpone_torch_tracing() -> None:
+    """Half of torch's import prepares `torch.compile` and `torch.export`, which no command uses."""
+    found = None if "torch" in sys.modules else importlib.util.find_spec("torch")
+    version = found and found.origin and Path(found.origin).with_name("version.py")
+    if version and version.is_file() and f"__version__ = '{_TRIED_TORCH}" in version.read_text("utf-8"):
+        sys.modules.update({name: _Postponed(name) for name in _FOR_TRACING})
