@@ -1,5 +1,6 @@
 """The first run on a machine: a second process compiles the later half of the kernels. Free of torch."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -8,9 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
 
+from lddmm_torch.io.late_imports import postpone_torch_tracing
+
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
-_LATER_HALF = "warp_adjoint", "distortion", "trace_adjoint", "adam", "displace", "determinant"  # as a run meets them
+# As a run meets them. It compiles `trace_adjoint` itself, having most of its parts from `trace`.
+_LATER_HALF = "lncc", "warp_adjoint", "distortion", "adam", "displace", "determinant"
 
 
 def cache_folder() -> Path | None:
@@ -58,4 +62,6 @@ def _compile_later_half() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()
+    postpone_torch_tracing()
     _compile_later_half()

@@ -73,9 +73,11 @@ def hurried(stages: Sequence[Stage], pyramid: Pyramid) -> list[Stage]:
     if pyramid.level(stages[-1].shrink).values.numel() <= constants.AFFORDABLE_VOXELS:
         return list(stages)
 
-    def shortened(count: int) -> int:
-        return min(count, max(round(constants.HURRIED_SHARE * count), constants.BRIEF_TRIAL))
+    def shortened(stage: Stage) -> Stage:
+        if stage is stages[-1] and stage.iterations <= constants.SHORT_LEVEL:
+            count, size = min(stage.iterations, constants.NARROWEST_ITERATIONS), constants.NARROWEST_STEP
+            return replace(stage, iterations=count, step_size=size, brisk=True, narrowest_only=True)
+        count = min(stage.iterations, max(round(constants.HURRIED_SHARE * stage.iterations), constants.BRIEF_TRIAL))
+        return replace(stage, iterations=count, step_size=constants.HURRIED_STEP, brisk=True)
 
-    return [
-        replace(s, iterations=shortened(s.iterations), step_size=constants.HURRIED_STEP, brisk=True) for s in stages
-    ]
+    return list(map(shortened, stages))

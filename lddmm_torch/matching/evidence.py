@@ -10,7 +10,7 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch, NodeMap
-from lddmm_torch.matching.volume import Volume, box_band, filtered, gaussian_band, spanning_grid
+from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band, spanning_grid
 from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import Placement
 
@@ -23,17 +23,30 @@ def warped_and_weight(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
     return level.confined(mismatch.warped(found.nodes)), level.confined(weight)
 
 
-def local_correlation(fixed: Tensor, warped: Tensor, radius: Sequence[int], floor: float) -> tuple[Tensor, Tensor]:
-    """ρ with its sign in the box around each voxel, and the geometric mean of the variances. Channels are pooled."""
-    boxes = tuple(map(box_band, fixed.shape[2:], radius))
-    f, w = filtered(fixed, boxes), filtered(warped, boxes)
+class LocalCorrelation:
+    """Of other images with one fixed image, in the box around each voxel. Channels are pooled."""
 
-    def covariance(a: Tensor, b: Tensor, mean_a: Tensor, mean_b: Tensor) -> Tensor:
-        return filtered((a * b).mean(1, True), boxes) - (mean_a * mean_b).mean(1, True)
+    def __init__(self, fixed: Tensor, radius: Sequence[int], floor: float) -> None:
+        self._fixed, self._floor, self._boxes = fixed, floor, boxes(fixed, radius)
+        self._mean, self._variance = self._moments(fixed)
 
-    var_fixed, var_warped = covariance(fixed, fixed, f, f).clamp(min=0), covariance(warped, warped, w, w).clamp(min=0)
-    correlation = covariance(fixed, warped, f, w) / ((var_fixed + floor) * (var_warped + floor)).sqrt()
-    return correlation, (var_fixed * var_warped).sqrt()
+    def _covariance(self, a: Tensor, b: Tensor, mean_a: Tensor, mean_b: Tensor) -> Tensor:
+        return filtered(_pooled(a * b), self._boxes).sub_(_pooled(mean_a * mean_b))
+
+    def _moments(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        mean = filtered(image, self._boxes)
+        return mean, self._covariance(image, image, mean, mean).clamp_(min=0)
+
+    def __call__(self, warped: Tensor) -> tuple[Tensor, Tensor]:
+        """ρ with its sign, and the geometric mean of the variances."""
+        mean, variance = self._moments(warped)
+        scale = (variance + self._floor).mul_(self._variance + self._floor).sqrt_()
+        covariance = self._covariance(self._fixed, warped, self._mean, mean)
+        return covariance.div_(scale), variance.mul_(self._variance).sqrt_()
+
+
+def _pooled(channels: Tensor) -> Tensor:
+    return channels.mean(1, True) if channels.shape[1] > 1 else channels
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> float:
@@ -43,7 +56,7 @@ def weighted_mean(values: Tensor, weight: Tensor) -> float:
 def local_fit(level: Level, found: NodeMap) -> tuple[Tensor, Tensor, Tensor]:
     """Under a map, around each voxel of a level: ρ², the geometric mean of the variances, and how much it counts."""
     warped, weight = warped_and_weight(level, found)
-    correlation, variance = local_correlation(level.values, warped, level.radius, constants.VARIANCE_FLOOR)
+    correlation, variance = LocalCorrelation(level.values, level.radius, constants.VARIANCE_FLOOR)(warped)
     return correlation**2, variance, weight
 
 
@@ -64,7 +77,13 @@ class FineDetail:
         self.level = level = _some_slices(level)
         sizes = zip(level.grid.shape, level.radius, strict=True)
         self._blur = tuple(gaussian_band(n, np.arange(n), max(constants.DETAIL_WIDTH * r, 0.1)) for n, r in sizes)
-        self._fixed = self._parts(level.values)
+        detail, rest = self._parts(level.values)
+        wide = [2 * r for r in level.radius]
+        self._of_detail = LocalCorrelation(detail, level.radius, constants.DETAIL_FLOOR)
+        self._of_rest = LocalCorrelation(rest, wide, constants.VARIANCE_FLOOR)
+        self._within: Tensor | float = 1.0
+        if level.fixed.mask is not None:  # the wide windows must not take the edge of the support for the image's
+            self._within = filtered(level.confined(torch.ones_like(rest[:, :1])), boxes(rest, wide)) ** 32
 
     def _parts(self, values: Tensor) -> tuple[Tensor, Tensor]:
         blurred = filtered(values, self._blur)
@@ -75,15 +94,10 @@ class FineDetail:
 
         The second factor tells the sign to expect, which in images of two modalities varies from place to place.
         """
-        radius = self.level.radius
         warped, weight = warped_and_weight(self.level, found)
-        if self.level.fixed.mask is not None:  # the wide windows must not take the edge of the support for the image's
-            boxes = tuple(map(box_band, weight.shape[2:], [2 * r for r in radius]))
-            weight = weight * filtered(self.level.confined(torch.ones_like(weight)), boxes) ** 32
-        details, rests = zip(self._fixed, self._parts(warped), strict=True)
-        of_detail = local_correlation(*details, radius, constants.DETAIL_FLOOR)[0]
-        of_rest, variance = local_correlation(*rests, [2 * r for r in radius], constants.VARIANCE_FLOOR)
-        return weighted_mean(of_detail * of_rest, weight * variance.sqrt())
+        detail, rest = self._parts(warped)
+        of_rest, variance = self._of_rest(rest)
+        return weighted_mean(self._of_detail(detail)[0] * of_rest, weight * self._within * variance.sqrt())
 
 
 def _some_slices(level: Level) -> Level:

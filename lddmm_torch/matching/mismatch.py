@@ -9,7 +9,7 @@ from torch import Tensor
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level, index_matrix
-from lddmm_torch.matching.volume import box_band, filtered
+from lddmm_torch.matching.volume import boxes, filtered
 from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import Placement, Workspace, index_grid
 
@@ -54,8 +54,7 @@ class Mismatch:
         self.settle(nodes)
         if self.weight is not None:
             # A window that reaches masked voxels sees what was to be hidden, so it counts for much less.
-            boxes = tuple(map(box_band, self.level.grid.shape, self.level.radius))
-            clear = filtered(self.weight, boxes).square_().square_().square_()
+            clear = filtered(self.weight, boxes(self.weight, self.level.radius)).square_().square_().square_()
             self.weight = clear.mul_(self.weight)
         warped = self.warped(nodes)
         self.term.calibrate(warped, self.weight)

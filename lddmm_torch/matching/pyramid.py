@@ -24,6 +24,7 @@ class Stage:
         lattice: holds the velocities and the map.
         step_size: a factor on Adam's steps.
         brisk: see `Adam`.
+        narrowest_only: whether Adam leaves the wider scales of the kernel as they are.
     """
 
     shrink: int
@@ -31,6 +32,7 @@ class Stage:
     lattice: Lattice
     step_size: float = 1.0
     brisk: bool = False
+    narrowest_only: bool = False
 
 
 def voxel_size(box: Grid) -> float:

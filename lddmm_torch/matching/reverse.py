@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lddmm_torch import constants, ops
@@ -15,7 +14,7 @@ from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.solver import Descent
 from lddmm_torch.matching.volume import Volume
-from lddmm_torch.ops.layout import Placement, index_grid
+from lddmm_torch.ops.layout import Placement, affine_image, index_grid
 
 
 def moving_in_fixed_world(level: Level, world: np.ndarray, margin: Sequence[int] | int) -> Volume:
@@ -45,8 +44,7 @@ def positions(found: NodeMap, grid: Grid) -> Tensor:
 
 def transformed(points: Tensor, source: Grid, target: Grid) -> Tensor:
     """Indices (..., 4) of one grid as those of another in the same world."""
-    matrix = index_matrix(source, np.eye(4), target, points)
-    return torch.nn.functional.pad(points[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1))
+    return affine_image(points, index_matrix(source, np.eye(4), target, points))
 
 
 def whole_map(descent: Descent, backwards: bool = True) -> NodeMap:

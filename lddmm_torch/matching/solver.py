@@ -31,7 +31,7 @@ from lddmm_torch.strings.em import Sampling
 from lddmm_torch.strings.evolve import Evolution, evolve
 from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
-from lddmm_torch.strings.methods import FRESH_NOISE, Method
+from lddmm_torch.strings.methods import Method
 from lddmm_torch.strings.stepper import Stepper
 
 _LEAST_GAIN = 1e-5  # of the mismatch; less may be rounding
@@ -192,8 +192,8 @@ class Solver:
         rates, floors = [], []
         for block, cell in zip(root.blocks, cells, strict=True):
             settled = min(1, self.model.full_step_width * stage.shrink / cell ** (1 / self.pyramid.ndim))
+            settled *= cell == min(cells) or not stage.narrowest_only
             rates.append(block.merged * settled * min(reach / block.gain, constants.LONGEST_STEP * stage.shrink))
             # The gradient of a coefficient that stands for a wide cell gathers more voxels.
             floors.append(constants.FAINT_GRADIENT * block.merged * block.amplitude * math.sqrt(cell) / root_steps)
-        has_fresh_noise = method in FRESH_NOISE
-        return Adam(sizes=root.sizes, rates=rates, floors=floors, brisk=stage.brisk and not has_fresh_noise)
+        return Adam(sizes=root.sizes, rates=rates, floors=floors, brisk=stage.brisk)

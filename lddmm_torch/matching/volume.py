@@ -90,6 +90,11 @@ def box_band(size: int, radius: int) -> Band:
     return Band(near / near.sum(1, keepdims=True))
 
 
+def boxes(images: Tensor, radius: Sequence[int]) -> Bands:
+    """For `filtered`: means over the box around each voxel."""
+    return tuple(map(box_band, images.shape[2:], radius))
+
+
 def _smoothing(old: int, new: int) -> Band:
     if old == new:
         return Band(np.eye(old))

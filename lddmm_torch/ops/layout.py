@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 LANES = 4
 Gain = tuple[float, ...]
@@ -30,6 +31,14 @@ def index_grid(shape: Sequence[int], like: Tensor) -> Tensor:
     for axis, size in enumerate(shape):
         grid[..., axis] = torch.arange(size, dtype=like.dtype, device=like.device).view(-1, *[1] * (2 - axis))
     return grid
+
+
+def affine_image(points: Tensor, matrix: Tensor) -> Tensor:
+    """Points (..., 4) under a homogeneous 4×4 matrix."""
+    if points.is_cpu:
+        return pad(points[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1))
+    # A GPU may be set to multiply matrices in TF32, which would misplace a point by a tenth of a voxel.
+    return pad((points[..., None, :3] * matrix[:3, :3]).sum(-1) + matrix[:3, 3], (0, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace
+from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image
 
 NEWTON_STEPS = 24
 NEWTON_TOLERANCE = 1e-3  # in cells of the field
@@ -124,10 +124,6 @@ def trace_adjoint(
     return torch.stack(momenta if backwards else momenta[::-1], 1), covector
 
 
-def _transformed(points: Tensor, matrix: Tensor) -> Tensor:
-    return pad(points[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1))
-
-
 def warp(
     image: Tensor,
     nodes: Tensor,
@@ -146,7 +142,7 @@ def warp(
     Returns:
         Values (B, C, *placement.shape) and, if asked for, the image's slopes there, with a last axis of 4.
     """
-    points = separable(_transformed(nodes, matrix), placement.bands)
+    points = separable(affine_image(nodes, matrix), placement.bands)
     volume = image.movedim(1, -1)
     values = _confined(_interpolate(volume, points).movedim(-1, 1), work)
     return values, _confined(_interpolate(volume, points, True).movedim(-2, 1), work, vectors=True) if slopes else None
@@ -267,7 +263,7 @@ def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor)
     targets = points.reshape(1, -1, points.shape[-1])
     best = targets + _interpolate(field[None], targets)
     if undo is None:
-        return _transformed(best.view_as(points), matrix)
+        return affine_image(best.view_as(points), matrix)
     step, least = torch.zeros_like(best), torch.full_like(best[..., :1], torch.inf)
     unit = torch.eye(3, dtype=points.dtype, device=points.device)
     for _ in range(NEWTON_STEPS):
@@ -282,7 +278,7 @@ def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor)
         best, least, step = at.where(better, best), size.where(better, least), newton.where(better, step / 2)
         if bool((least < NEWTON_TOLERANCE**2).all()):
             break
-    return _transformed(best.view_as(points), matrix)
+    return affine_image(best.view_as(points), matrix)
 
 
 def kinetic(state: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,8 +23,8 @@ class Adam:
         sizes: the state is cut into blocks of these lengths.
         rates: for each block, the length of a vector's first steps.
         floors: for each block, the size of gradient below which steps are proportional to it.
-        brisk: for a short descent without fresh noise. It remembers less, sets off at once and cools only as far as
-            its iterations can afford, which saves a third of them.
+        brisk: for a short descent. It remembers less, sets off at once and cools only as far as its iterations can
+            afford, which saves a third of them. Fresh noise needs the longer memory, and overrides this.
     """
 
     sizes: Sequence[int]
@@ -33,16 +33,16 @@ class Adam:
     brisk: bool = False
 
     def start(self, problem: Problem, schedule: Schedule) -> Search:
-        return _AdamSearch(self, schedule.iterations)
+        return _AdamSearch(self, schedule)
 
 
 class _AdamSearch:
-    def __init__(self, settings: Adam, iterations: int) -> None:
-        self.settings, self.iterations = settings, iterations
+    def __init__(self, settings: Adam, schedule: Schedule) -> None:
+        self.settings, self.iterations = settings, (iterations := schedule.iterations)
         self.taken = self.remembered = 0
         # The first step of Adam has full length whatever the gradient, which may throw a good start away.
         self.mean_decay, self.warm_steps, self.last_rate = 0.7, min(3, 1 + iterations / 4), _LAST_RATE
-        if settings.brisk:
+        if settings.brisk and not schedule.fresh_noise:
             self.mean_decay, self.warm_steps, self.last_rate = 0.5, 1, min(max(3 / iterations, _LAST_RATE), 0.3)
 
     def forget(self) -> None:
@@ -61,5 +61,6 @@ class _AdamSearch:
         for w, gradient, mean, square, rate, floor in zip(
             *blocks, self.settings.rates, self.settings.floors, strict=True
         ):
-            ops.adam(w, gradient, mean, square, rate * warming * cooling, (mean_share, square_share), floor)
+            if rate:
+                ops.adam(w, gradient, mean, square, rate * warming * cooling, (mean_share, square_share), floor)
         return Step(state, here)

@@ -4,13 +4,15 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from phantoms import anatomy, bend, centred_grid, least_determinant, pair, sampled
 from scipy.ndimage import binary_erosion, gaussian_filter
 from textures import errors, noisy_pair, texture
 
-from lddmm_torch import AffineTransform, Image, Registration, nn, read_image
+from lddmm_torch import AffineTransform, Image, Registration, constants, nn, read_image
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.points import read_image_points
+from lddmm_torch.matching.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
 GRID = centred_grid((160, 160))
@@ -190,6 +192,24 @@ def test_a_change_of_stain_is_not_taken_for_motion(data, powers):
 def test_a_large_image_s_nodes_widen_with_its_kernel_unless_they_are_given(given, nodes):
     result = Registration(init="none", keep_failed=True, **given)(*noisy_pair(centred_grid((401, 41))))
     assert max(result.velocities[0].grid.shape) == nodes
+
+
+def test_a_costly_image_ends_with_a_few_steps_of_its_narrowest_gaussian_alone(monkeypatch):
+    monkeypatch.setattr(constants, "AFFORDABLE_VOXELS", 0)
+    descend, moved = Solver.descend, []
+
+    def watched(solver, stages, start=None, **options):
+        for stage in stages:
+            before, start = start, (descent := descend(solver, [stage], start, **options)).blocks
+            if stage.shrink == 1:
+                moved.append([not torch.allclose(a, b, atol=1e-5) for a, b in zip(before, start, strict=True)])
+        return descent
+
+    monkeypatch.setattr(Solver, "descend", watched)
+    result = Registration(init="none")(*pair(3))
+    assert result.choices["stiffness"].startswith("The detailed") and result.verdict == "good"
+    assert moved[0][-1] and len(moved[0]) > 1 and not any(moved[0][:-1])  # the next is the verdict's
+    assert (result.history.shrink == 1).sum() == constants.NARROWEST_ITERATIONS
 
 
 def test_windows_widen_for_pictures_with_little_in_common_unless_they_are_given():

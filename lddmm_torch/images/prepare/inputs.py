@@ -198,8 +198,8 @@ def _placement_doubt(role: str, grid: Grid, labels: Image | None, points: np.nda
     return f"nothing of {' or '.join(apart)} lies on this image; are they in the same space?" if apart else None
 
 
-def require_room(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) -> None:
-    """Refuse, from opened files' headers, what cannot fit. The figures are bytes a voxel, with nothing to crop."""
+def room_needed(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) -> float:
+    """In bytes, from opened files' headers. The figures are for each voxel, with nothing to crop."""
     sizes = []
     for source in fixed, moving:
         if isinstance(source, ImageFile):
@@ -213,7 +213,11 @@ def require_room(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) ->
     codes = constants.LABEL_CHANNELS * bool(settings.label_weight)
     channels, moving_channels = pairs * channels + codes, pairs * moving_channels + codes
     flow = (60 + 190 * settings.chosen_time_steps) / settings.map_spacing**ndim
-    needed = voxels * (12 + 32 * channels + flow) + moving_voxels * (16 + 12 * moving_channels)
+    return voxels * (12 + 32 * channels + flow) + moving_voxels * (16 + 12 * moving_channels)
+
+
+def require_room(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) -> None:
+    needed = room_needed(fixed, moving, settings, pairs)
     require_memory(needed, f"registering {fixed.name if isinstance(fixed, ImageFile) else 'these images'}")
 
 

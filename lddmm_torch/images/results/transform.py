@@ -15,6 +15,7 @@ from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid, apply_matrix
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import Orientation, lift_matrix, lift_points, lower_matrix
+from lddmm_torch.images.results.ramps import AffineRamp, slabs_of_map
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.layout import LANES, Placement
@@ -72,16 +73,15 @@ class FlowTransform(Transform):
         """Call `visit(planes, own, points)` with world·T on slabs of a lifted grid. `own` leaves out the halo."""
         depth, height, width = grid.shape
         field, undo = self._fields if shift is None else (shift, None)
-        starts = _AffineRamp(np.linalg.inv(self._source) @ grid.affine, grid.shape, field.device)
-        matrix, on_cpu = field.new_tensor(world @ self._target), field.device.type == "cpu"
+        points = slabs_of_map(field, undo, np.linalg.inv(self._source) @ grid.affine, world @ self._target, grid.shape)
+        on_cpu = field.device.type == "cpu"
         thickness = max(_SLAB_VOXELS[not on_cpu] // (height * width), 1, 8 * halo)
 
         def task(begin: int, end: int) -> None:
             for first in range(begin, end, thickness):
                 planes = slice(first, min(first + thickness, end))
                 low, high = max(first - halo, 0), min(planes.stop + halo, depth)
-                moved = ops.displace(field, starts.slab(slice(low, high)), undo, matrix)
-                visit(planes, slice(first - low, planes.stop - low), moved)
+                visit(planes, slice(first - low, planes.stop - low), points(slice(low, high)))
 
         in_parallel(task, height * width * on_cpu, depth, 1)  # a GPU needs no more threads
 
@@ -96,7 +96,7 @@ class FlowTransform(Transform):
         # Positions are taken from the centre, so that a far origin costs no digits. Lanes are (z, y, x) of the world.
         centred, lanes = np.eye(4)[[2, 1, 0, 3]], slice(3 - self.ndim, 3)
         centred[:3, 3] = -lifted.centre[::-1]
-        before = _AffineRamp(centred @ lifted.affine, lifted.shape, (self._shift if shift is None else shift).device)
+        before = AffineRamp(centred @ lifted.affine, lifted.shape, (self._shift if shift is None else shift).device)
         voxel = np.float32(np.linalg.det((centred @ lifted.affine)[lanes, lanes]))
 
         def visit(planes: slice, own: slice, points: Tensor) -> None:
@@ -172,35 +172,10 @@ def on_voxels(transform: Transform, grid: Grid, world: np.ndarray) -> SampledTra
     order = Orientation.standard(grid)
     nodes, vectors = order.grid, order.apply(transform.displacement(grid).channels_first)
     to_index = np.linalg.inv(world @ nodes.affine)
-    shift = _AffineRamp(to_index @ nodes.affine - np.eye(4), nodes.shape, torch.device("cpu")).slab(slice(None)).numpy()
+    shift = AffineRamp(to_index @ nodes.affine - np.eye(4), nodes.shape, torch.device("cpu")).slab(slice(None)).numpy()
     shift[..., :3] += np.moveaxis(vectors, 0, -1) @ to_index[:3, : grid.ndim].T.astype(np.float32)
     shift[..., : 3 - grid.ndim] = 0
     if not np.isfinite(shift).all():
         raise InputError("the transform has displacements that are NaN or infinite")
     field = torch.from_numpy(shift)
     return SampledTransform(DiscreteFlow(-field[None, None], nodes), lower_matrix(world, grid.ndim), shift=field)
-
-
-class _AffineRamp:
-    """An affine function of the voxel index, in slabs (z, Y, X, 4).
-
-    On a CPU the sums are NumPy's, since torch would start threads of its own within those of the pool.
-    """
-
-    def __init__(self, matrix: np.ndarray, shape: tuple[int, ...], device: torch.device) -> None:
-        along_z, along_y, along_x, origin = np.pad(matrix[:3], [(0, 1), (0, 0)]).T
-        row = origin + np.arange(shape[2])[:, None] * along_x
-        plane = row + np.arange(shape[1])[:, None, None] * along_y
-        rise = np.repeat(np.arange(shape[0])[:, None, None, None] * along_z, shape[2], 2)  # whole rows add fast
-        self._plane, self._rise = (torch.from_numpy(part.astype(np.float32)).to(device) for part in (plane, rise))
-
-    def slab(self, planes: slice) -> Tensor:
-        if self._plane.device.type == "cpu":
-            return torch.from_numpy(self._plane.numpy() + self._rise[planes].numpy())
-        return self._plane + self._rise[planes]
-
-    def taken_from(self, points: Tensor, planes: slice) -> np.ndarray:
-        slab = self.slab(planes)
-        if slab.device.type == "cpu":
-            return np.subtract(points.numpy(), slab.numpy(), out=slab.numpy())
-        return (points - slab).cpu().numpy()

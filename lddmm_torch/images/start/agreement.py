@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from lddmm_torch import constants, ops
 from lddmm_torch.geometry.grid import Grid, apply_matrix
-from lddmm_torch.matching.volume import Volume, box_band, filtered, spanning_grid
+from lddmm_torch.matching.volume import Volume, boxes, filtered, spanning_grid
 from lddmm_torch.ops.layout import Band, Bands, Placement
 
 
@@ -35,10 +35,6 @@ def coverage(volume: Volume, matrices: np.ndarray, grid: Grid) -> Tensor:
     return resampled(known, volume.grid.resliced(known.shape[2:], -rim), matrices, grid)
 
 
-def _boxes(shape: tuple[int, ...], radius: int) -> Bands:
-    return tuple(box_band(size, radius) for size in shape)
-
-
 @functools.lru_cache(maxsize=16)
 def _differences(shape: tuple[int, ...], axis: int) -> Bands:
     return tuple(Band(np.gradient(np.eye(n), axis=0) if a == axis else np.eye(n)) for a, n in enumerate(shape))
@@ -50,9 +46,11 @@ def directions(values: Tensor, known: Tensor | None) -> Tensor:
     A dot product of two is their Frobenius one. They are zero where the image is flat or has no data.
     """
     shape = tuple(values.shape[2:])
-    around = functools.partial(filtered, bands=_boxes(shape, constants.USUAL_RADIUS))
+    around = functools.partial(filtered, bands=boxes(values, [constants.USUAL_RADIUS] * 3))
     # A slope counts only if nearly all of its neighbourhood is known.
-    trusted = torch.ones_like(values[:, :1]) if known is None else (filtered(known, _boxes(shape, 1)) * 10 - 9).relu_()
+    trusted = torch.ones_like(values[:, :1])
+    if known is not None:
+        trusted = (filtered(known, boxes(known, (1, 1, 1))) * 10 - 9).relu_()
     for axis in (axis for axis in (2, 3, 4) if values.shape[axis] > 3):
         # On a face the differences are one-sided, which would give both images the same false direction.
         trusted.select(axis, 0).zero_()

@@ -168,4 +168,4 @@ def brief_stages(solver: Solver, stages: Sequence[Stage], iterations: int, size:
         if nested and stage.shrink <= max(2, 3 * noise)
     ]
     brief.append(replace(last, iterations=2 * iterations if small or not nested else max(iterations // 2, 1)))
-    return [replace(stage, step_size=min(1, 2 * noise), brisk=True) for stage in brief]
+    return [replace(stage, step_size=min(1, 2 * noise), brisk=True, narrowest_only=False) for stage in brief]

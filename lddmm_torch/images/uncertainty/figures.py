@@ -21,7 +21,7 @@ from lddmm_torch.matching.mismatch import Mismatch, NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid, whole_map
 from lddmm_torch.matching.solver import Solver
-from lddmm_torch.matching.volume import Volume, box_band, filtered
+from lddmm_torch.matching.volume import Volume, boxes, filtered
 from lddmm_torch.nn.terms import Term
 
 
@@ -88,8 +88,7 @@ def _edges(level: Level, found: NodeMap) -> tuple[float, float]:
 def _explained(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
     """ρ² around each voxel, averaged over a window once more; and the contrast that both images have there."""
     explained, variance, weight = local_fit(level, found)
-    boxes = tuple(map(box_band, level.grid.shape, level.radius))
-    return filtered(explained, boxes), weight * variance.sqrt()
+    return filtered(explained, boxes(explained, level.radius)), weight * variance.sqrt()
 
 
 def _weighted_median(values: Tensor, weight: Tensor) -> float:

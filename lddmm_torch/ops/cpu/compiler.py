@@ -15,8 +15,15 @@ from numba.core.caching import FunctionCache
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
-inline: Any = numba.njit(**_OPTIONS, **_INLINED)
 intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A part of kernels. numba would compile it again for each constant that it is given; inlining folds those."""
+    helper = numba.njit(**_OPTIONS, **_INLINED)(function)
+    typed = helper.get_call_template
+    helper.get_call_template = lambda kinds, keywords: typed(tuple(map(numba.types.unliteral, kinds)), keywords)
+    return helper
 
 
 class _Cache(FunctionCache):

@@ -1,0 +1,39 @@
+import platform
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from lddmm_torch.io import late_imports
+
+
+def printed(code):
+    return subprocess.check_output([sys.executable, "-c", code], text=True).split()
+
+
+def test_what_is_postponed_is_not_loaded_with_torch_and_still_comes_when_asked_for():
+    code = """
+import sys
+from lddmm_torch.io.late_imports import postpone_torch_tracing
+postpone_torch_tracing()
+import torch
+print("torch.export.exported_program" in sys.modules)
+from torch.export.graph_signature import InputKind
+print(torch.export.Dim("size").__name__, InputKind.BUFFER.name)
+"""
+    is_untried = not torch.__version__.startswith(late_imports._TRIED_TORCH)
+    assert printed(code) == [str(is_untried), "size", "BUFFER"]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is warmed")
+def test_later_arrays_take_the_pages_that_were_warmed_so_the_peak_does_not_rise():
+    code = """
+import numpy as np, psutil
+from lddmm_torch.io.memory import warm_heap
+(touch := warm_heap(256 << 20))()
+before = psutil.Process().memory_info().rss
+large = np.ones(200 << 20, np.uint8)
+print((psutil.Process().memory_info().rss - before) / large.nbytes)
+"""
+    assert float(*printed(code)) < 0.1
