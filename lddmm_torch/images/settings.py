@@ -136,16 +136,15 @@ class Settings:
 
 
 PRESETS = {
-    "fast": Settings(iterations=(12, 10, 5), map_spacing=2.5, adapt_map_spacing=True, choose_kernel=True),
+    "fast": Settings(iterations=(12, 8, 4), map_spacing=3.0, adapt_map_spacing=True, choose_kernel=True),
     "default": Settings(),
     "accurate": Settings(
-        iterations=(20, 40, 40),
-        map_spacing=1.5,
-        time_steps=3,
-        kernel_widths=(6.0, 3.0, 1.5),
+        iterations=(20, 36, 30),
+        map_spacing=1.25,
+        kernel_widths=(8.0, 4.0, 2.0, 1.0),
         difference_weight=12.0,
-        stiffness=0.5,
-        distortion_penalty=0.5,
+        stiffness=0.7,
+        distortion_penalty=2.0,
         choose_kernel=True,
     ),
 }

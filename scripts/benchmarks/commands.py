@@ -29,7 +29,13 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
 
 
 def register_command(fixed: Path, moving: Path, output: Path, *options: object) -> list[object]:
-    return [sys.executable, "-m", "lddmm_torch", "register", fixed, moving, "-o", output, "--overwrite", *options]
+    command = sys.executable, "-P", "-m", "lddmm_torch", "register"  # -P, or the current folder would hide a baseline
+    return [*command, fixed, moving, "-o", output, "--overwrite", *options]
+
+
+def of_checkout(folder: Path) -> dict[str, str]:
+    """The environment in which a command runs the package in that folder."""
+    return {"PYTHONPATH": str(folder.resolve())}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cases import Case, is_picture
-from commands import Cost, measure, register_command
+from commands import Cost, measure, of_checkout, register_command
 from scoring import score
 
 PRESETS = {name: ("--preset", name) for name in ("fast", "default", "accurate")} | {"affine": ("--transform", "affine")}
@@ -18,15 +18,15 @@ PRESETS = {name: ("--preset", name) for name in ("fast", "default", "accurate")}
 def applies(tool: str, case: Case) -> bool:
     """Pictures have one recipe of greedy's, and FireANTs has no affine stage here."""
     if is_picture(case["fixed"]):
-        return tool in (*PRESETS, "greedy", "ants")
+        return tool in (*PRESETS, "baseline", "greedy", "ants")
     return tool != "fireants" or case["init"] == "none"
 
 
 def command_for(tool: str, case: Case, folder: Path, threads: int, device: str) -> list[object]:
     pair, mask = (case["fixed"], case["moving"]), case.get("fixed_mask")
-    if tool in PRESETS:
-        options = *PRESETS[tool], "--init", case["init"], "--outputs", "warp", "--keep-failed"
-        options += "--threads", threads, "--device", device
+    if tool in (*PRESETS, "baseline"):
+        options = (*PRESETS[tool], "--keep-failed") if tool in PRESETS else ()
+        options += "--init", case["init"], "--outputs", "warp", "--threads", threads, "--device", device
         return register_command(*pair, folder, *options, *(["--fixed-mask", mask] if mask else []))
     options = [*(["--affine"] if case["init"] != "none" else []), *(["--mask", mask] if mask else [])]
     return [
@@ -40,8 +40,11 @@ def command_for(tool: str, case: Case, folder: Path, threads: int, device: str) 
     ]
 
 
-def run_case(name: str, case: Case, tools: Sequence[str], repeats: int, threads: int, device: str) -> list[dict]:
+def run_case(
+    name: str, case: Case, tools: Sequence[str], repeats: int, threads: int, device: str, baseline: Path | None = None
+) -> list[dict]:
     """The tools take turns, so that a slow spell of the machine falls on all. A failure gets a row too."""
+    tools, environments = [*tools, *["baseline"] * bool(baseline)], {"baseline": baseline and of_checkout(baseline)}
     rows = {tool: {"case": name, "tool": tool} for tool in tools if applies(tool, case)}
     costs: dict[str, list[Cost]] = {tool: [] for tool in rows}
     for turn in range(repeats):
@@ -49,7 +52,7 @@ def run_case(name: str, case: Case, tools: Sequence[str], repeats: int, threads:
             with tempfile.TemporaryDirectory() as scratch:
                 command = command_for(tool, case, Path(scratch), threads, device)
                 try:  # a failed verdict exits with 1, but its result is scored like any other
-                    costs[tool].append(measure(command, kept=Path(scratch) / "result.json"))
+                    costs[tool].append(measure(command, environments.get(tool), Path(scratch) / "result.json"))
                 except subprocess.CalledProcessError as failure:
                     row["failed"] = (failure.stderr.strip().splitlines() or [f"exit status {failure.returncode}"])[-1]
                     continue

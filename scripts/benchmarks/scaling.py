@@ -1,6 +1,7 @@
-"""How the cost of one case changes with outputs, threads, strings and size; the first run; and a warm 2D pair."""
+"""How the cost of one case changes with outputs, strings and size; the first run; and a warm 2D pair."""
 
 import json
+import shutil
 import statistics
 import tempfile
 import time
@@ -9,8 +10,7 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-import torch
-from commands import measure, register_command
+from commands import measure, of_checkout, register_command
 from scoring import overlap
 
 from lddmm_torch import AffineTransform, Registration, read_image, write_image
@@ -23,38 +23,37 @@ def enlarge(source: Path, target: Path, factor: float) -> None:
     write_image(AffineTransform(np.eye(4)).resample(image, grid), target)
 
 
-def run(case: dict[str, Any], threads: int, device: str) -> dict[str, dict[str, float]]:
+def run(case: dict[str, Any], threads: int, device: str, turns: int, baseline: Path | None) -> dict[str, dict]:
+    """Medians of whole commands that take turns."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         pair, large = (case["fixed"], case["moving"]), (folder / "fixed.nii.gz", folder / "moving.nii.gz")
         for source, target in zip(pair, large, strict=True):
             enlarge(source, target, 10)
+        empty_cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+        runs = {
+            "warp only": (pair, (), {}),
+            "all outputs": (pair, ("--outputs", "warped,warp,inverse_warp,jacobian,state"), {}),
+            "16 strings": (pair, ("--strings", 16), {}),
+            "first run": (pair, (), empty_cache),
+        }
+        if baseline:
+            for name in "warp only", "16 strings", "first run":
+                runs[f"{name}, baseline"] = *runs[name][:2], runs[name][2] | of_checkout(baseline)
+        runs["ten times the voxels"] = large, (), {}
 
-        def cost(*options: object, images: tuple[Path, Path] = pair, cache: Path | None = None) -> dict[str, float]:
+        def cost(images: tuple[Path, Path], options: tuple, environment: dict[str, str]) -> dict[str, float]:
+            for leftover in "cache", "out":
+                shutil.rmtree(folder / leftover, ignore_errors=True)
             shared = "--init", case["init"], "--device", device, "--threads", threads, "--outputs", "warp"
-            command = register_command(*images, folder / "out", *shared, *options)
-            found = measure(command, cache and {"NUMBA_CACHE_DIR": str(cache)})._asdict()
+            found = measure(register_command(*images, folder / "out", *shared, *options), environment)._asdict()
             return found | json.loads((folder / "out" / "result.json").read_text())["timings"]
 
-        everything = "warped,warp,inverse_warp,jacobian,state"
-        return {
-            "warp only": cost(),
-            "all outputs": cost("--outputs", everything),
-            "4 strings": cost("--strings", 4),
-            "16 strings": cost("--strings", 16),
-            "ten times the voxels": cost(images=large),
-            "first run": cost(cache=folder / "cache"),
-        }
-
-
-def run_threads(case: dict[str, Any], threads: int, turns: int = 3) -> dict[int, float]:
-    """Median seconds of the descent in a warm process, on one thread and on several in turn."""
-    pair, times = (read_image(case["fixed"]), read_image(case["moving"])), {1: [], threads: []}
-    Registration("fast", init=case["init"], device="cpu")(*pair)
-    for count in [1, threads] * turns:
-        torch.set_num_threads(count)
-        times[count].append(Registration(init=case["init"], device="cpu")(*pair).timings["descent"])
-    return {count: statistics.median(seconds) for count, seconds in times.items()}
+        costs = [{name: cost(*how) for name, how in runs.items()} for _ in range(turns)]
+    return {
+        name: {key: statistics.median(turn[name][key] for turn in costs) for key in first}
+        for name, first in costs[0].items()
+    }
 
 
 def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 from lddmm_torch.errors import InputWarning
+from lddmm_torch.images.settings import PRESETS
 from lddmm_torch.studies.atlas.sums import save_share, sum_shares
+from lddmm_torch.studies.fingerprints import first_fingerprints
 from lddmm_torch.studies.folders import study_folder
 
 QUICK = "--preset", "fast"
@@ -129,3 +131,14 @@ def test_a_share_is_read_once_the_file_system_shows_it(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "listdir", listing)
     assert sum_shares(tmp_path, ["a", "b"], task, Elsewhere(), 1, lambda *_: None)["image"] == 3
+
+
+def test_the_first_release_s_mark_of_each_preset_is_known_for_that_preset_alone():
+    marks = {
+        "fast": "31e998518cf13126169eef83c0a2578c335e297608b9615ae083e16845bfa563",
+        "default": "126a6f7911df99bfb01b70f3609017ab49e8a9de644a6c476e91ed6d0027a0d4",
+        "accurate": "69723ee41bcd9cdd78c2aed5416950848c78ea5af8c8fae02d4bb4591dcdcafb",
+    }
+    for name, settings in PRESETS.items():
+        known = first_fingerprints("files", settings, outputs=["warp"])
+        assert [preset for preset, mark in marks.items() if mark in known] == [name]
