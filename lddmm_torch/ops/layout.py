@@ -35,10 +35,10 @@ def index_grid(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def affine_image(points: Tensor, matrix: Tensor) -> Tensor:
     """Points (..., 4) under a homogeneous 4×4 matrix."""
-    if points.is_cpu:
-        return pad(points[..., :3] @ matrix[:3, :3].T + matrix[:3, 3], (0, 1))
-    # A GPU may be set to multiply matrices in TF32, which would misplace a point by a tenth of a voxel.
-    return pad((points[..., None, :3] * matrix[:3, :3]).sum(-1) + matrix[:3, 3], (0, 1))
+    # Autocast or TF32 would round a product of matrices, and misplace a point by a tenth of a voxel or more.
+    columns = pad(matrix[:3].T, (0, 1))
+    image = torch.addcmul(columns[3], points[..., :1], columns[0])
+    return image.addcmul_(points[..., 1:2], columns[1]).addcmul_(points[..., 2:3], columns[2])
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,5 +53,5 @@ def slabs_of_map(
         Band.linear(to_nodes[axis, 3] + step * np.arange(size), shift.shape[axis])
         for axis, step, size in zip(axes, steps, shape, strict=True)
     )
-    moved = affine_image(shift.permute(*axes.tolist(), 3), shift.new_tensor(from_nodes * [1, 1, 1, 0]))
+    moved = affine_image(shift, shift.new_tensor(from_nodes * [1, 1, 1, 0])).permute(*axes.tolist(), 3).contiguous()
     return lambda planes: ops.separable(moved[None], (Band(z.matrix[planes]), y, x), ends.slab(planes)[None], True)[0]
