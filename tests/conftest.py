@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -5,6 +6,10 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection walks through all that torch, VTK and Dask have imported
 
 
 @pytest.fixture(scope="session")

@@ -69,7 +69,7 @@ class Root:
     def split(self, state: Tensor) -> list[Tensor]:
         """A view (B, T, z, y, x, 4) of each block."""
         parts = zip(state.split_with_sizes(self.sizes, 1), self.blocks, strict=True)
-        return [part.unflatten(1, (self.steps, *block.shape)) for part, block in parts]
+        return [part.view(state.shape[0], self.steps, *block.shape, LANES) for part, block in parts]
 
     def coefficients(self, state: Tensor, start: Sequence[Tensor] | None = None) -> list[Tensor]:
         """A state's blocks as another lattice takes them. `start` is what the state was `prolonged` from."""
@@ -113,14 +113,16 @@ class SeparableRoot(Root):
         self._bands, self._mergers = bands, mergers
 
     def synthesise(self, state: Tensor, increments: Tensor) -> None:
+        steps = increments.flatten(0, 1)
         for number, (block, bands) in enumerate(zip(self.split(state), self._bands, strict=True)):
-            ops.separable(block.flatten(0, 1), bands, increments.flatten(0, 1), add=number > 0)
+            ops.separable(block.flatten(0, 1), bands, steps, number > 0)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
+        strings = momenta.unbind()
         for block, bands in zip(self.split(gradient), self._bands, strict=True):
             if block.is_cpu:  # the same bits whichever strings run together
-                for own, target in zip(momenta, block, strict=True):
-                    ops.separable(own, _transposed(bands), target, add=True)
+                for number, own in enumerate(strings):
+                    ops.separable(own, _transposed(bands), block[number], True)
             else:  # one launch for all, although their blocks are not contiguous
                 block += _filtered(momenta, _transposed(bands))
 

@@ -28,7 +28,7 @@ def case(request, blobs, randn):
     fixed, moving = blobs()
     if request.param in ("flow", "shooting"):
         return lambda: FlowLayer(shooting=request.param == "shooting"), (moving, 9 * randn(2, 2, 20, 24))
-    return lambda: RegistrationLayer(gradient=request.param, iterations=4, amplitude=0.3), (fixed, moving)
+    return lambda: RegistrationLayer(gradient=request.param, iterations=4, time_steps=2, amplitude=0.3), (fixed, moving)
 
 
 def with_gradients(layer, inputs, **options):

@@ -41,6 +41,14 @@ def sample(tmp_path_factory):
     return folder / "pairs.csv", images
 
 
+@pytest.fixture(scope="session")
+def brief(tmp_path_factory):
+    """Options for a short registration, where a test is about the bookkeeping and not about the map."""
+    path = tmp_path_factory.mktemp("brief") / "config.yaml"
+    path.write_text("init: centre\niterations: [6, 3]\nkernel_widths: [4]\nstring_iterations: 2\n")
+    return "--config", path
+
+
 def _content(path):
     if path.name.endswith(".nii.gz"):
         image = nib.load(path)

@@ -78,8 +78,9 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
 
 
 @pytest.mark.parametrize("method", ["beg", "zero-temperature", "finite-temperature"])
-def test_neither_order_nor_names_matter(lddmm, here, sample, tmp_path, contents, method):
-    images, options = sample[1][::2], ["--rounds", 2, "--method", method, *["--strings", 2] * (method != "beg")]
+def test_neither_order_nor_names_matter(lddmm, here, sample, tmp_path, contents, method, brief):
+    images, options = sample[1][::2], ["--rounds", 2, "--method", method]
+    options += ["--strings", 2, *brief] * (method != "beg")
     renamed = [shutil.copy(image, tmp_path / f"{9 - n}.nii.gz") for n, image in enumerate(images)]
     assert lddmm("atlas", *images, "-o", tmp_path / "a", *options).returncode == 0
     assert lddmm("atlas", *renamed[::-1], "-o", tmp_path / "b", *options).returncode == 0
@@ -134,9 +135,9 @@ def test_noise_that_is_not_undone_blurs_the_mean(lddmm, here, sample, tmp_path):
     assert finite < 0.9 * min(plain, zero)
 
 
-def test_resuming_redoes_nothing_and_changes_nothing(lddmm, here, sample, tmp_path, contents, monkeypatch):
+def test_resuming_redoes_nothing_and_changes_nothing(lddmm, here, sample, tmp_path, contents, monkeypatch, brief):
     monkeypatch.setattr("lddmm_torch.studies.atlas.sums._BETWEEN_CHECKPOINTS", 2)
-    command = "atlas", *sample[1][:3], "--rounds", 3, "-o"
+    command = "atlas", *sample[1][:3], *brief, "--rounds", 3, "-o"
     lddmm(*command, tmp_path / "unbroken")
     unbroken, here.done = here.done, []
     for here.limit in 7, 8, 9, 11, 13, 14:
@@ -150,8 +151,8 @@ def test_resuming_redoes_nothing_and_changes_nothing(lddmm, here, sample, tmp_pa
     assert contents(tmp_path / "out") == contents(tmp_path / "unbroken")
 
 
-def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents):
-    out, command = tmp_path / "out", ("atlas", *sample[1][:4], "--rounds", 3, "-o")
+def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents, brief):
+    out, command = tmp_path / "out", ("atlas", *sample[1][:4], *brief, "--rounds", 3, "-o")
     kill_when(out, ".study/*/round-2/0.npz", *command, out, "--workers", 2)
     assert lddmm(*command, out).returncode == 0
     assert set(here.done) == {"RegisterSubject"} and len(here.done) < 8

@@ -76,10 +76,10 @@ def test_names_stay_inside_and_stay_text(lddmm, here, table, tmp_path):
     assert "<script>" not in page and all(f">{html.escape(name)}</a>" in page for name in names)
 
 
-def test_only_what_changed_is_redone(lddmm, here, table, tmp_path, disc, contents):
+def test_only_what_changed_is_redone(lddmm, here, table, tmp_path, disc, contents, brief):
     def redone(*options):
         here.done.clear()
-        assert lddmm("batch", table, "-o", tmp_path / "out", *options).returncode == 0
+        assert lddmm("batch", table, "-o", tmp_path / "out", *brief, *options).returncode == 0
         return len(here.done)
 
     assert redone() == 5
@@ -89,12 +89,14 @@ def test_only_what_changed_is_redone(lddmm, here, table, tmp_path, disc, content
     (tmp_path / "out" / "p4" / "warp.nii.gz").unlink()
     assert redone() == 2
     assert redone("--preset", "fast", "--outputs", "warp") == 5
-    lddmm("batch", table, "-o", tmp_path / "fresh", "--preset", "fast", "--outputs", "warp")
+    lddmm("batch", table, "-o", tmp_path / "fresh", *brief, "--preset", "fast", "--outputs", "warp")
     assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
     assert redone("--preset", "fast", "--outputs", "warp", "--overwrite") == 5
 
     disc(table.parent / "s2.nii.gz", gain=0)
-    assert lddmm("batch", table, "-o", tmp_path / "out", "--preset", "fast", "--outputs", "warp").returncode == 1
+    assert (
+        lddmm("batch", table, "-o", tmp_path / "out", *brief, "--preset", "fast", "--outputs", "warp").returncode == 1
+    )
     assert contents(tmp_path / "out" / "p2") == contents(tmp_path / "fresh" / "p2")
     row = summary(tmp_path / "out")[1]
     assert (row["status"], row["folder"]) == ("failed", "") and "the earlier result in p2 is kept" in row["error"]
@@ -107,8 +109,8 @@ def test_the_voxels_beside_a_header_are_watched(lddmm, here, table, tmp_path):
         assert "1 registered" in lddmm("batch", table, "-o", tmp_path / "out").stdout
 
 
-def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents):
-    out, command = tmp_path / "out", ("batch", sample[0], "--strings", 4, "-o")
+def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents, brief):
+    out, command = tmp_path / "out", ("batch", sample[0], *brief, "--strings", 4, "-o")
     kill_when(out, "p*/result.json", *command, out, "--workers", 2)
     finished = {path: path.stat().st_mtime_ns for path in out.glob("p*/result.json")}
     assert 0 < len(finished) < 5

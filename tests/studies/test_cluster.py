@@ -95,11 +95,11 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.parametrize("command", ["batch", "atlas", "register"])
-def test_a_killed_worker_loses_nothing(lddmm, here, cluster, sample, tmp_path, contents, command):
+def test_a_killed_worker_loses_nothing(lddmm, here, cluster, sample, tmp_path, contents, command, brief):
     table, images = sample
     arguments, after = {
-        "batch": ([table, "--strings", 4], 1),
-        "atlas": ([*images[:4], "--rounds", 3], 10),
+        "batch": ([table, *brief, "--strings", 4], 1),
+        "atlas": ([*images[:4], *brief, "--rounds", 3], 10),
         "register": ([*images[:2], "--strings", 24], 4),
     }[command]
     with cluster.killing_a_worker(after):

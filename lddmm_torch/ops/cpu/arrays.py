@@ -13,6 +13,13 @@ def array(tensor: Tensor) -> np.ndarray:
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
+def flat_view(tensor: Tensor) -> np.ndarray:
+    """For a kernel to write to, so never a copy."""
+    if not tensor.is_contiguous():
+        raise ValueError("expected a contiguous tensor")
+    return array(tensor).reshape(-1)
+
+
 def output(work: Workspace | None, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
     return zeros(shape, like) if work is None else work.buffer(name, shape, like)
 
@@ -29,11 +36,10 @@ def support_of(work: Workspace | None, shape: Sequence[int]) -> Support:
     return support
 
 
-def require_shape(tensor: Tensor, shape: Sequence[int], shared: bool = False) -> None:
+def require_shape(tensor: Tensor, shape: tuple[int, ...], shared: bool = False) -> None:
     """Kernels check no bounds, so shapes are checked here. A `shared` tensor may have one item for the whole batch."""
-    found, shape = tuple(tensor.shape), tuple(shape)
-    if found != shape and not (shared and found == (1, *shape[1:])):
-        raise ValueError(f"expected a tensor of shape {shape}, got {found}")
+    if tensor.shape != shape and not (shared and tensor.shape == (1, *shape[1:])):
+        raise ValueError(f"expected a tensor of shape {tuple(shape)}, got {tuple(tensor.shape)}")
 
 
 def columns_of(matrix: Tensor) -> np.ndarray:

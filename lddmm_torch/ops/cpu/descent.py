@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.ops.cpu.arrays import array, require_shape
+from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
 from lddmm_torch.ops.cpu.compiler import kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import load_point, point, store, total
@@ -74,6 +74,10 @@ def adam(
     for tensor in state, gradient, mean:
         require_shape(tensor, (*square.shape, LANES))
     numbers = float(rate), float(shares[0]), float(shares[1]), float(floor)
-    for item in range(len(state)):  # a block of several strings is not contiguous, but each string's part is
-        arrays = [array(x.view(-1)) for x in (state[item], gradient[item].contiguous(), mean[item], square[item])]
+    # A block of several strings is not contiguous, but each string's part is.
+    items = (
+        [(state, gradient, mean, square)] if state.shape[0] == 1 else zip(state, gradient, mean, square, strict=True)
+    )
+    for w, slope, average, size in items:
+        arrays = flat_view(w), array(slope).reshape(-1), flat_view(average), flat_view(size)
         in_parallel(functools.partial(_adam, *arrays, *numbers), _BLOCK // 2, -(-square.shape[1] // _BLOCK))

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from lddmm_torch.ops.cpu.arrays import array, require_shape
+from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
 from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, lane, load_point, load_row, point, read, row, store
@@ -176,14 +176,13 @@ def _filter_planes(
 
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
     count, depth, height, width, lanes = source.shape
-    outputs, inputs = zip(*(band.matrix.shape for band in bands), strict=True)
+    outputs, inputs = zip(bands[0].matrix.shape, bands[1].matrix.shape, bands[2].matrix.shape, strict=True)
     require_shape(source, (count, *inputs, lanes))
     if out is None:
         out = zeros((count, *outputs, lanes), source)
     require_shape(out, (count, *outputs, lanes))
-    flat, target = array(source).reshape(-1), array(out.view(-1))
-    runs = [part for band in bands for part in band.runs]
-    runs.append(bands[2].sliding_columns if lanes == 1 else _NO_COLUMNS)
+    flat, target = array(source).reshape(-1), flat_view(out)
+    runs = *bands[0].runs, *bands[1].runs, *bands[2].runs, bands[2].sliding_columns if lanes == 1 else _NO_COLUMNS
 
     def task(begin: int, end: int) -> None:
         plane = np.empty(height * width * lanes, np.float32)

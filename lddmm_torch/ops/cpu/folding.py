@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.ops.cpu.arrays import array, output, require_shape, support_of
+from lddmm_torch.ops.cpu.arrays import array, flat_view, output, require_shape, support_of
 from lddmm_torch.ops.cpu.cells import add_to, cross, dots
 from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.pool import in_parallel
@@ -103,6 +103,6 @@ def distortion(
     support, smallest = support_of(work, nodes.shape[1:4]), output(work, "smallest", nodes.shape[:4], nodes)
     values = np.zeros(nodes.shape[:2])
     inputs = array(nodes), float(weight), float(least), support.spans
-    outputs = array(force.view(-1)), array(smallest), values.reshape(-1)
+    outputs = flat_view(force), array(smallest), values.reshape(-1)
     in_parallel(lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], 1)
     return torch.from_numpy(values.sum(1).astype(np.float32)), smallest
