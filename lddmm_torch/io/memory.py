@@ -48,7 +48,8 @@ def warm_heap(size: float) -> Callable[[], None]:
 
     The first touch of memory costs up to seconds a gigabyte in a virtual machine. glibc hands freed blocks out again.
     """
-    if "CS_GNU_LIBC_VERSION" not in getattr(os, "confstr_names", ()):
+    is_glibc = "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ())
+    if not is_glibc or size > 4 * _MOST_WARMED:  # so large a job's arrays would not fit in, and it would raise the peak
         return lambda: None
     np.empty(_HEAP_BLOCK + _PAGE, np.uint8)  # having freed one, glibc takes smaller blocks from its heap
     blocks = [np.empty(_HEAP_BLOCK, np.uint8) for _ in range(int(min(size, _MOST_WARMED)) // _HEAP_BLOCK)]
