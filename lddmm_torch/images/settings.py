@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
@@ -148,6 +148,7 @@ PRESETS = {
         choose_kernel=True,
     ),
 }
+_THREE_ACCURATE_WIDTHS = 6.0, 3.0, 1.5  # the first release's, for which programs give three amplitudes
 
 
 def choose_settings(preset: str | Settings, config: PathLike | None, changes: Mapping[str, Any]) -> Settings:
@@ -179,6 +180,10 @@ def choose_settings(preset: str | Settings, config: PathLike | None, changes: Ma
 
 def _changed(settings: Settings, changes: Any, name: str) -> Settings:
     """Whoever gives a kernel, its levels or its nodes gets those, even if they are the usual ones."""
+    if isinstance(changes, Mapping) and settings.kernel_widths == PRESETS["accurate"].kernel_widths:
+        amplitudes = {folded(str(key)): value for key, value in changes.items()}.get("kernel_amplitudes")
+        if settings.kernel_amplitudes is None and isinstance(amplitudes, Sized) and len(amplitudes) == 3:
+            settings = replace(settings, kernel_widths=_THREE_ACCURATE_WIDTHS)
     changed, given = from_mapping(changes, Settings, settings, name), set(map(folded, changes))
     if "choose_kernel" not in given and not given.isdisjoint(_FIXING_THE_KERNEL):
         changed = replace(changed, choose_kernel=False)

@@ -218,3 +218,15 @@ def test_windows_widen_for_pictures_with_little_in_common_unless_they_are_given(
     free, given = (Registration(init="none", keep_failed=True, similarity=s) for s in (None, nn.LNCC(radius=2)))
     assert "radius of 5" in free(fixed, moving).choices["stiffness"]
     assert given(fixed, moving).choices["stiffness"].endswith("too little for a trial to decide.")
+
+
+@pytest.mark.parametrize("preset", ["fast", "default", "accurate"])
+def test_every_preset_takes_three_amplitudes_or_widths_of_any_number(preset):
+    widths = Registration(preset, kernel_amplitudes=[1, 1, 0.5]).settings.kernel_widths
+    assert widths == ((6, 3, 1.5) if preset == "accurate" else (8, 4, 2))
+    assert Registration(preset, kernel_widths=[5, 2]).settings.kernel_widths == (5, 2)
+    assert Registration(preset, kernel_widths=[9, 5, 2], kernel_amplitudes=[1, 1, 1]).settings.kernel_widths == (
+        9,
+        5,
+        2,
+    )
