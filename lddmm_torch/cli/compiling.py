@@ -13,7 +13,7 @@ from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
-# As a run meets them. It compiles `trace_adjoint` itself, having most of its parts from `trace`.
+# As a run meets them. The run compiles `trace_adjoint` itself, having most of its parts from `trace`.
 _LATER_HALF = "lncc", "warp_adjoint", "distortion", "adam", "displace", "determinant"
 
 

@@ -181,7 +181,7 @@ def choose_settings(preset: str | Settings, config: PathLike | None, changes: Ma
 def _changed(settings: Settings, changes: Any, name: str) -> Settings:
     """Whoever gives a kernel, its levels or its nodes gets those, even if they are the usual ones."""
     if isinstance(changes, Mapping) and settings.kernel_widths == PRESETS["accurate"].kernel_widths:
-        amplitudes = {folded(str(key)): value for key, value in changes.items()}.get("kernel_amplitudes")
+        amplitudes = {folded(key): value for key, value in changes.items()}.get("kernel_amplitudes")
         if settings.kernel_amplitudes is None and isinstance(amplitudes, Sized) and len(amplitudes) == 3:
             settings = replace(settings, kernel_widths=_THREE_ACCURATE_WIDTHS)
     changed, given = from_mapping(changes, Settings, settings, name), set(map(folded, changes))

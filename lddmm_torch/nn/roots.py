@@ -115,14 +115,14 @@ class SeparableRoot(Root):
     def synthesise(self, state: Tensor, increments: Tensor) -> None:
         steps = increments.flatten(0, 1)
         for number, (block, bands) in enumerate(zip(self.split(state), self._bands, strict=True)):
-            ops.separable(block.flatten(0, 1), bands, steps, number > 0)
+            ops.separable(block.flatten(0, 1), bands, steps, add=number > 0)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
         strings = momenta.unbind()
         for block, bands in zip(self.split(gradient), self._bands, strict=True):
             if block.is_cpu:  # the same bits whichever strings run together
                 for number, own in enumerate(strings):
-                    ops.separable(own, _transposed(bands), block[number], True)
+                    ops.separable(own, _transposed(bands), block[number], add=True)
             else:  # one launch for all, although their blocks are not contiguous
                 block += _filtered(momenta, _transposed(bands))
 
