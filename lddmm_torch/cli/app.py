@@ -102,6 +102,7 @@ def run() -> None:
     # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # fewer page faults in large tensors
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")  # it colours thousands that it never shows
     withhold_pydicom()
     postpone_torch_tracing()
     gc.set_threshold(1_000_000)  # importing torch makes about as many objects, none of them garbage

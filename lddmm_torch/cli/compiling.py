@@ -1,10 +1,10 @@
-"""The first run on a machine: a second process compiles the later half of the kernels. Free of torch."""
+"""The first run on a machine: a second process compiles half of the kernels. Free of torch."""
 
 import gc
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
@@ -13,8 +13,9 @@ from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
-# As a run meets them. The run compiles `trace_adjoint` itself, having most of its parts from `trace`.
-_LATER_HALF = "lncc", "warp_adjoint", "distortion", "adam", "displace", "determinant"
+# The halves take equally long, and the helper's comes in the order in which a run needs it.
+_OWN_HALF = "separable", "trace", "trace_adjoint", "warp_adjoint"
+_HELPERS_HALF = "kinetic", "warp", "lncc", "distortion", "adam", "determinant", "displace"
 
 
 def cache_folder() -> Path | None:
@@ -39,29 +40,29 @@ def uncompiled(folder: Path) -> list[str]:
 
 
 @contextmanager
-def help_to_compile(threads: int | None) -> Iterator[None]:
-    """Whatever the helper has not finished, or fails at, is compiled as usual when it is needed."""
+def help_to_compile(threads: int | None) -> Iterator[Callable[[], None]]:
+    """Gives a function that compiles this process's half. What the helper leaves is compiled when it is needed."""
     folder = cache_folder()
     if (threads or os.cpu_count() or 1) < 2 or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
-        yield
+        yield lambda: None
         return
     quiet = subprocess.DEVNULL
     with subprocess.Popen([sys.executable, "-m", __name__], stdin=quiet, stdout=quiet, stderr=quiet) as helper:
         try:
-            yield
+            yield lambda: _compile(_OWN_HALF)
         finally:
             helper.kill()
 
 
-def _compile_later_half() -> None:
+def _compile(operations: Sequence[str]) -> None:
     from lddmm_torch.ops import cpu, samples
 
     calls = {name: arguments for name, arguments, _ in samples.cases(for_cpu=True)}
-    for name in _LATER_HALF:
+    for name in operations:
         getattr(cpu, name)(*calls[name])
 
 
 if __name__ == "__main__":
     gc.disable()
     postpone_torch_tracing()
-    _compile_later_half()
+    _compile(_HELPERS_HALF)

@@ -60,14 +60,17 @@ def register_files(
             # Cropping seldom saves more than the rest of that estimate.
             warming = warm_heap(0.6 * room_needed(opened[0]["source"], opened[1]["source"], settings) * (threads != 1))
             reader.submit(warming)
-            stack.enter_context(help_to_compile(threads))
+            compile_own_half = stack.enter_context(help_to_compile(threads))
             import torch
 
             from lddmm_torch.images.results.storage import write_result
+            from lddmm_torch.ops.devices import choose_device
 
             pair = reading.result()
         if threads:
             torch.set_num_threads(threads)
+        if choose_device(device).type == "cpu":
+            compile_own_half()
         mapper: Mapper = map
         if scheduler:
             from lddmm_torch.studies.cluster import cluster_mapper

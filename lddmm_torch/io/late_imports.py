@@ -6,8 +6,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+# Not `torch.func`: its imports are circular, and succeed only in torch's own order.
 _FOR_TRACING = "torch._meta_registrations", "torch.export"
-_TRIED_TORCH = "2.14."  # another release may need those two in the middle of its own import
+_FOR_TRAINING = "torch.distributions", "torch.masked", "torch.quantization", "torch.utils.data"
+_TRIED_TORCH = "2.14."  # another release may need those in the middle of its own import
 
 
 def withhold_pydicom() -> None:
@@ -32,8 +34,8 @@ class _Postponed(ModuleType):
 
 
 def postpone_torch_tracing() -> None:
-    """Half of torch's import prepares `torch.compile` and `torch.export`, which no command uses."""
+    """Half of torch's import prepares `torch.compile`, `torch.export` and training, which no command uses."""
     found = None if "torch" in sys.modules else importlib.util.find_spec("torch")
     version = found and found.origin and Path(found.origin).with_name("version.py")
     if version and version.is_file() and f"__version__ = '{_TRIED_TORCH}" in version.read_text("utf-8"):
-        sys.modules.update({name: _Postponed(name) for name in _FOR_TRACING})
+        sys.modules.update({name: _Postponed(name) for name in (*_FOR_TRACING, *_FOR_TRAINING)})

@@ -21,7 +21,11 @@ def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypa
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     code = (
         "from lddmm_torch.cli import compiling as c; print(*c.uncompiled(c.cache_folder()));"
-        "c._LATER_HALF = ['adam']; c._compile_later_half(); print(*c.uncompiled(c.cache_folder()))"
+        "c._compile(['adam']); print(*c.uncompiled(c.cache_folder()))"
     )
     before, after = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert set(before.split()) == set(compiling._MODULES) == {*after.split(), "descent"} != set(after.split())
+
+
+def test_the_two_halves_of_a_first_run_are_all_of_the_kernels():
+    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF) == sorted(cpu.__all__)

@@ -21,9 +21,10 @@ import torch
 print("torch.export.exported_program" in sys.modules)
 from torch.export.graph_signature import InputKind
 print(torch.export.Dim("size").__name__, InputKind.BUFFER.name)
+print(len(torch.utils.data.DataLoader(range(6), 2)), torch.distributions.Normal(1.0, 2.0).variance.item())
 """
     is_untried = not torch.__version__.startswith(late_imports._TRIED_TORCH)
-    assert printed(code) == [str(is_untried), "size", "BUFFER"]
+    assert printed(code) == [str(is_untried), "size", "BUFFER", "3", "4.0"]
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is warmed")

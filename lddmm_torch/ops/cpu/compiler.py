@@ -12,18 +12,23 @@ import numba.extending
 from numba.core import event
 from numba.core.caching import FunctionCache
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+from lddmm_torch.ops.cpu.pipeline import SHORT_PIPELINE
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, **SHORT_PIPELINE}
 
 intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
-def inline(function: Callable[..., Any]) -> Any:
-    """A part of kernels. numba would compile it again for each constant that it is given; inlining folds those."""
-    helper = numba.njit(**_OPTIONS, **_INLINED)(function)
+def part(function: Callable[..., Any], forceinline: bool = False) -> Any:
+    """A function that only kernels call. numba would compile it again for each constant that it is given."""
+    helper = numba.njit(**_OPTIONS, no_cpython_wrapper=True, forceinline=forceinline)(function)
     typed = helper.get_call_template
     helper.get_call_template = lambda kinds, keywords: typed(tuple(map(numba.types.unliteral, kinds)), keywords)
     return helper
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    return part(function, forceinline=True)
 
 
 class _Cache(FunctionCache):

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
-from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, lane, load_point, load_row, point, read, row, store
 from lddmm_torch.ops.layout import LANES, Bands, zeros
@@ -44,7 +44,7 @@ def _mix_rows(
         target[at + i] = scalar
 
 
-@kernel
+@part
 def _filter_outer(
     source: np.ndarray,
     start: int,
@@ -59,7 +59,7 @@ def _filter_outer(
         _mix_rows(source, start + first[i] * length, length, weights[i], target, at + i * length, add)
 
 
-@kernel
+@part
 def _filter_last(
     source: np.ndarray,
     rows: int,
@@ -157,21 +157,21 @@ def _filter_planes(
     begin: int,
     end: int,
 ) -> None:
-    size, rows, columns, zero, never = height * width * lanes, len(first_y), len(first_x), np.intp(0), np.bool_(False)
+    size, rows, columns = height * width * lanes, len(first_y), len(first_x)
     for item in range(begin, end):
         n, z = divmod(item, len(first_z))
         at = item * rows * columns * lanes
-        _filter_outer(source, n * depth * size, size, first_z[z : z + 1], weights_z[z : z + 1], plane, zero, never)
+        _filter_outer(source, n * depth * size, size, first_z[z : z + 1], weights_z[z : z + 1], plane, 0, False)
         # The pass along x is the slowest, so it runs on whichever side has fewer rows.
         if rows < height:
-            _filter_outer(plane, zero, width * lanes, first_y, weights_y, half, zero, never)
+            _filter_outer(plane, 0, width * lanes, first_y, weights_y, half, 0, False)
             _filter_last(half, rows, width, lanes, first_x, weights_x, target, at, add)
         elif columns_x.size:
             _convolve_last(plane, height, width, first_x, columns_x, half)
-            _filter_outer(half, zero, columns, first_y, weights_y, target, at, add)
+            _filter_outer(half, 0, columns, first_y, weights_y, target, at, add)
         else:
-            _filter_last(plane, height, width, lanes, first_x, weights_x, half, zero, never)
-            _filter_outer(half, zero, columns * lanes, first_y, weights_y, target, at, add)
+            _filter_last(plane, height, width, lanes, first_x, weights_x, half, 0, False)
+            _filter_outer(half, 0, columns * lanes, first_y, weights_y, target, at, add)
 
 
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:

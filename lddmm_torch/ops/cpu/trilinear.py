@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.compiler import inline, part
 from lddmm_torch.ops.cpu.rearrange import join, store_offsets, transpose
 from lddmm_torch.ops.cpu.simd import (
     WIDE,
@@ -46,7 +46,7 @@ def _two_points(points: np.ndarray, x: int, last: int) -> Vector:
     return join(load_point(points, min(x, last) * LANES), load_point(points, min(x + 4, last) * LANES))
 
 
-@kernel
+@part
 def locate_row(points: np.ndarray, first: int, end: int, grid: Lattice, offsets: np.ndarray, notes: np.ndarray) -> None:
     """The flat index of each point's cell, and its `NOTES`. Points beyond the volume are clamped to it."""
     top, pitch, last = grid[0], notes.shape[1], end - 1

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, columns_of, output, require_shape, support_of
 from lddmm_torch.ops.cpu.cells import add_to, clear, combine, dots, store_some
-from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.rearrange import gather_pairs, halves, transpose
 from lddmm_torch.ops.cpu.simd import WIDE, Vector, load_point, load_row, point, read, row, store
@@ -19,7 +19,7 @@ def _edge(image: np.ndarray, shift: int, offsets: np.ndarray, x: int, fx: Vector
     return left + fx * (right - left), right - left
 
 
-@kernel
+@part
 def _sample_row(
     image: np.ndarray,
     first: int,

@@ -1,0 +1,69 @@
+"""A shorter way through numba's compiler, for code that is only arithmetic on arrays that it was given.
+
+Such code has no closures, exceptions or references to count. numba's passes for those, and its rounds of optimisation
+before the last, take half of the time of compiling. This leans on numba's internals, so other releases go the long way.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+from numba.core import typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompilerBase
+from numba.core.compiler_machinery import PassManager
+
+_TRIED_NUMBA = "0.68."
+_PASSES = (
+    "TranslateByteCode",
+    "FixupArgs",
+    "IRProcessing",
+    "GenericRewrites",
+    "ReconstructSSA",
+    "NopythonTypeInference",
+    "PreLowerStripPhis",
+    "AnnotateTypes",
+    "NativeLowering",
+    "NoPythonBackend",
+)
+
+
+class _Kernel(JITCodeLibrary):
+    """Optimised once, when its parts have been linked in."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Part(_Kernel):
+    """Only ever linked into kernels, so it needs no machine code of its own."""
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)  # which would write into that code
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _Compiler(CompilerBase):
+    def define_pipelines(self) -> list[PassManager]:
+        state, manager = self.state, PassManager("kernel")
+        library = _Part if state.flags.no_cpython_wrapper else _Kernel
+        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        for name in _PASSES:
+            manager.add_pass(getattr(untyped_passes, name, None) or getattr(typed_passes, name), name)
+        manager.finalize()
+        return [manager]
+
+
+SHORT_PIPELINE = {"pipeline_class": _Compiler} if numba.__version__.startswith(_TRIED_NUMBA) else {}
