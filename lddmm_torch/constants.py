@@ -144,7 +144,7 @@ AFFORDABLE_VOXELS, MOST_LENGTHENING = 2_500_000, 3
 HURRIED_SHARE, HURRIED_STEP = 2 / 3, 1.5
 """After its trial the detailed kernel gets this share of its iterations, with steps that are as much longer."""
 
-SHORT_LEVEL, NARROWEST_ITERATIONS, NARROWEST_STEP = 12, 5, 2.4
+SHORT_LEVEL, NARROWEST_ITERATIONS, NARROWEST_STEP = 12, 5, 3.6
 """A last level of up to the first number of iterations ends before the wide Gaussians have settled from their own
 steps, so they stay still. Alone, the narrowest may move the map as far as all did, and needs only the second number."""
 

@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
-# The halves take equally long, and the helper's comes in the order in which a run needs it.
-_OWN_HALF = "separable", "trace", "trace_adjoint", "warp_adjoint"
-_HELPERS_HALF = "kinetic", "warp", "lncc", "distortion", "adam", "determinant", "displace"
+# The halves take equally long. The rest is needed only after the descent.
+_OWN_HALF = "separable", "trace", "trace_adjoint", "warp_adjoint", "adam"
+_HELPERS_HALF, _REST = ("kinetic", "warp", "lncc", "distortion"), ("determinant", "displace")
 
 
 def cache_folder() -> Path | None:
@@ -41,15 +42,21 @@ def uncompiled(folder: Path) -> list[str]:
 
 @contextmanager
 def help_to_compile(threads: int | None) -> Iterator[Callable[[], None]]:
-    """Gives a function that compiles this process's half. What the helper leaves is compiled when it is needed."""
+    """Gives a function that compiles this process's half and waits for the other. A helper that fails stops nothing."""
     folder = cache_folder()
     if (threads or os.cpu_count() or 1) < 2 or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
         yield lambda: None
         return
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen([sys.executable, "-m", __name__], stdin=quiet, stdout=quiet, stderr=quiet) as helper:
+    streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-m", __name__], **streams) as helper:
+
+        def compile_both_halves() -> None:
+            _compile(_OWN_HALF)
+            assert helper.stdout is not None
+            helper.stdout.readline()
+
         try:
-            yield lambda: _compile(_OWN_HALF)
+            yield compile_both_halves
         finally:
             helper.kill()
 
@@ -66,3 +73,5 @@ if __name__ == "__main__":
     gc.disable()
     postpone_torch_tracing()
     _compile(_HELPERS_HALF)
+    print(flush=True)
+    _compile(_REST)

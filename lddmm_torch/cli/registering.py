@@ -60,7 +60,7 @@ def register_files(
             # Cropping seldom saves more than the rest of that estimate.
             warming = warm_heap(0.6 * room_needed(opened[0]["source"], opened[1]["source"], settings) * (threads != 1))
             reader.submit(warming)
-            compile_own_half = stack.enter_context(help_to_compile(threads))
+            compile_kernels = stack.enter_context(help_to_compile(threads))
             import torch
 
             from lddmm_torch.images.results.storage import write_result
@@ -70,7 +70,7 @@ def register_files(
         if threads:
             torch.set_num_threads(threads)
         if choose_device(device).type == "cpu":
-            compile_own_half()
+            compile_kernels()
         mapper: Mapper = map
         if scheduler:
             from lddmm_torch.studies.cluster import cluster_mapper

@@ -27,5 +27,15 @@ def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypa
     assert set(before.split()) == set(compiling._MODULES) == {*after.split(), "descent"} != set(after.split())
 
 
-def test_the_two_halves_of_a_first_run_are_all_of_the_kernels():
-    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF) == sorted(cpu.__all__)
+def test_a_first_run_shares_out_all_of_the_kernels():
+    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF + compiling._REST) == sorted(cpu.__all__)
+
+
+def test_a_helper_that_dies_is_not_waited_for(monkeypatch, tmp_path):
+    compiled = []
+    monkeypatch.setattr(compiling, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(compiling, "__name__", "no_such_module")
+    monkeypatch.setattr(compiling, "_compile", compiled.extend)
+    with compiling.help_to_compile(2) as compile_kernels:
+        compile_kernels()
+    assert tuple(compiled) == compiling._OWN_HALF
