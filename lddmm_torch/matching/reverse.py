@@ -57,4 +57,4 @@ def whole_map(descent: Descent, backwards: bool = True) -> NodeMap:
 
 def distance(a: Tensor, b: Tensor, grid: Grid) -> Tensor:
     """Between two sets of `positions` on a grid, in world units: (1, 1, z, y, x)."""
-    return ((a - b)[..., :3] @ a.new_tensor(grid.affine[:3, :3]).T).norm(dim=-1)[None]
+    return affine_image(a - b, a.new_tensor(grid.affine * [1, 1, 1, 0])).norm(dim=-1)[None]

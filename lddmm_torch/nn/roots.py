@@ -18,7 +18,7 @@ from lddmm_torch.nn import fields
 from lddmm_torch.nn.fourier import Frequencies, convolve
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.ops import autograd
-from lddmm_torch.ops.layout import LANES, Band, Bands, zeros
+from lddmm_torch.ops.layout import LANES, Band, Bands, transposed, zeros
 
 _ROW_SUM = 1.58  # of `gaussian_rows`: (2π)^¼
 
@@ -113,18 +113,10 @@ class SeparableRoot(Root):
         self._bands, self._mergers = bands, mergers
 
     def synthesise(self, state: Tensor, increments: Tensor) -> None:
-        steps = increments.flatten(0, 1)
-        for number, (block, bands) in enumerate(zip(self.split(state), self._bands, strict=True)):
-            ops.separable(block.flatten(0, 1), bands, steps, add=number > 0)
+        ops.synthesise(state, self._bands, increments)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
-        strings = momenta.unbind()
-        for block, bands in zip(self.split(gradient), self._bands, strict=True):
-            if block.is_cpu:  # the same bits whichever strings run together
-                for number, own in enumerate(strings):
-                    ops.separable(own, _transposed(bands), block[number], add=True)
-            else:  # one launch for all, although their blocks are not contiguous
-                block += _filtered(momenta, _transposed(bands))
+        ops.synthesise_adjoint(momenta, self._bands, gradient)
 
     def prolonged(self, coarser: Sequence[Tensor]) -> Tensor:
         pairs = zip(coarser, self._mergers, strict=False)
@@ -135,14 +127,10 @@ class SeparableRoot(Root):
         for number, merger in enumerate(self._mergers):
             if merger is not None and start is not None and number < len(start):
                 change = blocks[number] - _filtered(start[number], merger)  # what the nodes did not see stays
-                blocks[number] = _filtered(change, _transposed(merger)).add_(start[number])
+                blocks[number] = _filtered(change, transposed(merger)).add_(start[number])
             elif merger is not None:
-                blocks[number] = _filtered(blocks[number], _transposed(merger))
+                blocks[number] = _filtered(blocks[number], transposed(merger))
         return blocks
-
-
-def _transposed(bands: Bands) -> Bands:
-    return tuple(band.transposed for band in bands)
 
 
 def _filtered(block: Tensor, bands: Bands) -> Tensor:

@@ -1,4 +1,4 @@
-"""The hot loops, behind one interface. `reference` defines each; a call goes to the fastest back end that fits."""
+"""The hot loops, behind one interface. `reference` or `blocks` defines each; the fastest back end runs it."""
 
 import functools
 import importlib
@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from lddmm_torch.ops import reference
+from lddmm_torch.ops import blocks, reference
 
 _Operation = TypeVar("_Operation", bound=Callable[..., Any])
 
@@ -33,9 +33,10 @@ def _plain(tensor: torch.Tensor) -> bool:
 def _dispatched(definition: _Operation) -> _Operation:
     @functools.wraps(definition)
     def operation(first: torch.Tensor, *args: Any, **kwargs: Any) -> Any:
-        plain = all(_plain(x) for x in (first, *args, *kwargs.values()) if isinstance(x, torch.Tensor))
-        fused = _fused(definition.__name__, first.device) if plain else None
-        return (fused or definition)(first, *args, **kwargs)
+        for given in first, *args, *kwargs.values():
+            if isinstance(given, torch.Tensor) and not _plain(given):
+                return definition(first, *args, **kwargs)
+        return (_fused(definition.__name__, first.device) or definition)(first, *args, **kwargs)
 
     return cast(_Operation, operation)
 
@@ -52,3 +53,6 @@ displace = _dispatched(reference.displace)
 distortion = _dispatched(reference.distortion)
 kinetic = _dispatched(reference.kinetic)
 adam = _dispatched(reference.adam)
+synthesise = _dispatched(blocks.synthesise)
+synthesise_adjoint = _dispatched(blocks.synthesise_adjoint)
+adam_by_block = _dispatched(blocks.adam_by_block)

@@ -84,6 +84,10 @@ class Band:
 Bands = tuple[Band, ...]
 
 
+def transposed(bands: Bands) -> Bands:
+    return tuple(band.transposed for band in bands)
+
+
 @dataclass(frozen=True, eq=False)
 class Placement:
     """How the voxels of a warped image lie among the nodes of a map.
@@ -110,7 +114,9 @@ class Placement:
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Two tables with a row for each axis: the node before each voxel, and the fraction of the way to the next."""
-        positions = np.array([np.pad(at, (0, max(self.shape) - len(at))) for at in self.positions])
+        positions = np.zeros((3, max(self.shape)))
+        for row, at in zip(positions, self.positions, strict=True):
+            row[: len(at)] = at
         return positions.astype(np.int64), (positions % 1).astype(np.float32)
 
     @cached_property
@@ -208,6 +214,6 @@ def _sparse_zeros(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     """Like `new_zeros`, but on a CPU the pages are first touched by whoever fills them, if anyone does."""
-    if like.device.type == "cpu" and like.dtype == torch.float32:
+    if like.is_cpu and like.dtype == torch.float32:
         return torch.from_numpy(np.zeros(shape, np.float32))
     return like.new_zeros(shape)

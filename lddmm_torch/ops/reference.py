@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image
+from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image, transposed
 
 NEWTON_STEPS = 24
 NEWTON_TOLERANCE = 1e-3  # in cells of the field
@@ -153,8 +153,8 @@ def warp_adjoint(
 ) -> Tensor:
     """The derivative (B, z, y, x, 4) of <residual, warped image> by the nodes, from the slopes that `warp` gave."""
     force = (slopes * _confined(residual, work)[..., None]).sum(1)
-    on_nodes = separable(force, tuple(band.transposed for band in placement.bands))
-    return pad(on_nodes[..., :3] @ matrix[:3, :3], (0, 1))
+    on_nodes = separable(force, transposed(placement.bands))
+    return affine_image(on_nodes, pad(matrix[:3, :3].T, (0, 1, 0, 1)))
 
 
 def _window_sum(values: Tensor, radius: tuple[int, ...]) -> Tensor:

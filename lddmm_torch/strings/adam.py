@@ -57,10 +57,7 @@ class _AdamSearch:
         mean_share, square_share = ((1 - d) / (1 - d**self.remembered) for d in (self.mean_decay, _SQUARE_DECAY))
         warming, left = min(1, self.taken / self.warm_steps), 1 + math.cos(math.pi * (self.taken - 1) / self.iterations)
         cooling = self.last_rate + (1 - self.last_rate) * left / 2
-        blocks = (x.split_with_sizes(self.settings.sizes, 1) for x in (state, here.gradient, self.mean, self.square))
-        for w, gradient, mean, square, rate, floor in zip(
-            *blocks, self.settings.rates, self.settings.floors, strict=True
-        ):
-            if rate:
-                ops.adam(w, gradient, mean, square, rate * warming * cooling, (mean_share, square_share), floor)
+        rates = (rate * warming * cooling for rate in self.settings.rates)
+        blocks = list(zip(self.settings.sizes, rates, self.settings.floors, strict=True))
+        ops.adam_by_block(state, here.gradient, self.mean, self.square, (mean_share, square_share), blocks)
         return Step(state, here)

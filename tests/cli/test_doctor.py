@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 from lddmm_torch.cli import compiling
-from lddmm_torch.ops import cpu, reference
+from lddmm_torch.ops import cpu, reference, samples
 
 
 def test_a_sound_installation_is_reported_without_a_path(lddmm):
@@ -28,7 +28,8 @@ def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypa
 
 
 def test_a_first_run_shares_out_all_of_the_kernels():
-    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF + compiling._REST) == sorted(cpu.__all__)
+    kernels = {name for name, _, _ in samples.cases(for_cpu=True)}
+    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF + compiling._REST) == sorted(kernels)
 
 
 def test_a_helper_that_dies_is_not_waited_for(monkeypatch, tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from lddmm_torch.ops import cpu, reference
+from lddmm_torch.ops import blocks, cpu, reference, samples
 from lddmm_torch.ops.layout import Band, Placement, Support, Workspace, index_grid
 
 SHAPES = [(9, 11, 21), (1, 14, 37), (2, 3, 3), (5, 1, 8), (6, 7, 1), (40, 48, 52)]
@@ -107,6 +107,46 @@ def test_kinetic_and_adam():
         backend.adam(state, vectors(2, 90_001, seed=2), mean, square, 0.1, (0.3, 0.1), 0.01)
         found.append((state, mean, square))
     torch.testing.assert_close(*found)
+
+
+def on_threads(operation, *arguments):
+    """The tensors among the arguments afterwards, which are the same to the last bit at any number of threads."""
+    before, found = torch.get_num_threads(), []
+    try:
+        for threads in 1, 2, 5:
+            torch.set_num_threads(threads)
+            found.append(samples.outcome(operation, arguments, torch.device("cpu")))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)
+    return found[0]
+
+
+def in_double(operation, *arguments):
+    """As `on_threads`, but in float64, which no fused kernel takes."""
+    arguments = [x.double() if isinstance(x, torch.Tensor) else x for x in arguments]
+    return [x.float() for x in samples.outcome(operation, arguments, torch.device("cpu"))]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_all_blocks_are_filtered_as_each_alone(shape):
+    bank = [
+        tuple(Band.linear(np.linspace(0, m - 1, n), m) for n in shape for m in [max(round(n * zoom), 1)])
+        for zoom in (0.1, 0.6, 1.3)
+    ]
+    state = vectors(3, sum(2 * np.prod([band.matrix.shape[1] for band in bands]) for bands in bank))
+    fields = vectors(3, 2, *shape, seed=1)
+    for name, arguments in ("synthesise", (state, bank, fields)), ("synthesise_adjoint", (fields, bank, state)):
+        found, expected = on_threads(getattr(cpu, name), *arguments), in_double(getattr(blocks, name), *arguments)
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+    with pytest.raises(ValueError, match="expected a tensor of shape"):
+        cpu.synthesise(state, bank[1:], fields)
+
+
+def test_adam_gives_each_block_its_own_rate_and_floor():
+    tensors = *(vectors(2, 90_001, seed=seed) for seed in range(3)), random(2, 90_001).square()
+    arguments = *tensors, (0.3, 0.1), [(7, 0.2, 0.5), (50_000, 0.0, 0.1), (39_994, 0.1, 0.01)]
+    torch.testing.assert_close(on_threads(cpu.adam_by_block, *arguments), in_double(blocks.adam_by_block, *arguments))
 
 
 def test_points_that_are_not_finite_stay_in_bounds():

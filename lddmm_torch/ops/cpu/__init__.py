@@ -1,4 +1,4 @@
-"""Fused float32 kernels for the CPU, compiled by numba. Each function is its namesake in `ops.reference`."""
+"""Fused float32 kernels for the CPU, compiled by numba. Each is its namesake in `ops.reference` or `ops.blocks`."""
 
 import lazy_loader
 
@@ -6,9 +6,9 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
     submod_attrs={
         "correlation": ["lncc"],
-        "descent": ["adam", "kinetic"],
+        "descent": ["adam", "adam_by_block", "kinetic"],
         "folding": ["distortion"],
-        "filters": ["separable"],
+        "filters": ["separable", "synthesise", "synthesise_adjoint"],
         "flow": ["trace", "trace_adjoint"],
         "maps": ["determinant", "displace"],
         "warping": ["warp", "warp_adjoint"],

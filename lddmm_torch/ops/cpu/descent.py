@@ -1,6 +1,6 @@
 """Single passes over the unknowns of an optimisation."""
 
-import functools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ def _adam(
     end: int,
 ) -> None:
     step, share, least = np.float32(rate), np.float32(square_share), np.float32(floor)
-    for k in range(begin * _BLOCK, min(end * _BLOCK, len(square))):
+    for k in range(begin, end):
         i, slope = k * LANES, load_point(gradient, k * LANES)
         average = load_point(mean, i) + (slope - load_point(mean, i)) * mean_share
         # The least square keeps denormal numbers, which are slow, out of empty regions.
@@ -71,13 +71,31 @@ def adam(
     shares: tuple[float, float],
     floor: float,
 ) -> None:
-    for tensor in state, gradient, mean:
-        require_shape(tensor, (*square.shape, LANES))
-    numbers = float(rate), float(shares[0]), float(shares[1]), float(floor)
     # A block of several strings is not contiguous, but each string's part is.
-    items = (
-        [(state, gradient, mean, square)] if state.shape[0] == 1 else zip(state, gradient, mean, square, strict=True)
-    )
-    for w, slope, average, size in items:
-        arrays = flat_view(w), array(slope).reshape(-1), flat_view(average), flat_view(size)
-        in_parallel(functools.partial(_adam, *arrays, *numbers), _BLOCK // 2, -(-square.shape[1] // _BLOCK))
+    for item in zip(state.split(1), gradient.split(1), mean.split(1), square.split(1), strict=True):
+        adam_by_block(*item, shares, [(square.shape[1], rate, floor)])
+
+
+def adam_by_block(
+    state: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    shares: tuple[float, float],
+    blocks: Sequence[tuple[int, float, float]],
+) -> None:
+    count, length = square.shape[0], sum(size for size, _, _ in blocks)
+    require_shape(square, (count, length))
+    for tensor in state, gradient, mean:
+        require_shape(tensor, (count, length, LANES))
+    arrays = flat_view(state), array(gradient).reshape(-1), flat_view(mean), flat_view(square)
+
+    def task(begin: int, end: int) -> None:
+        last = 0
+        for size, rate, floor in [*blocks] * count:
+            first, last = last, last + size
+            low, high = max(first, begin * _BLOCK), min(last, end * _BLOCK)
+            if rate and low < high:
+                _adam(*arrays, float(rate), float(shares[0]), float(shares[1]), float(floor), low, high)
+
+    in_parallel(task, _BLOCK // 2, -(-count * length // _BLOCK))

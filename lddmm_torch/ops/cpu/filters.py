@@ -1,5 +1,10 @@
 """Separable filtering, one output plane at a time, so that the three passes meet in the cache."""
 
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from torch import Tensor
 
@@ -7,9 +12,10 @@ from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
 from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, lane, load_point, load_row, point, read, row, store
-from lddmm_torch.ops.layout import LANES, Bands, zeros
+from lddmm_torch.ops.layout import LANES, Bands, transposed, zeros
 
 _NO_COLUMNS = np.empty((0, 0), np.float32)
+_CACHED_NODES = 1 << 16  # a megabyte
 
 
 @inline
@@ -174,20 +180,66 @@ def _filter_planes(
             _filter_outer(half, 0, columns * lanes, first_y, weights_y, target, at, add)
 
 
+class _Filter:
+    """Three bands, as the kernel takes them."""
+
+    def __init__(self, bands: Bands, lanes: int) -> None:
+        self.outputs, self.inputs = zip(*(band.matrix.shape for band in bands), strict=True)
+        (_, rows, columns), (_, height, width) = self.outputs, self.inputs
+        sliding = bands[2].sliding_columns if lanes == 1 else _NO_COLUMNS
+        self._arguments = *self.inputs, lanes, *bands[0].runs, *bands[1].runs, *bands[2].runs, sliding
+        self._scratch = height * width * lanes, min(height, rows) * max(width, columns) * lanes
+        self.cost, self.size = max(height * width, rows * columns), math.prod(self.inputs)
+
+    def __call__(self, source: np.ndarray, target: np.ndarray, add: bool, begin: int, end: int) -> None:
+        plane, half = np.empty(self._scratch[0], np.float32), np.empty(self._scratch[1], np.float32)
+        _filter_planes(source, *self._arguments, target, add, plane, half, begin, end)
+
+
+_filter = functools.lru_cache(64)(_Filter)
+
+
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
-    count, depth, height, width, lanes = source.shape
-    outputs, inputs = zip(bands[0].matrix.shape, bands[1].matrix.shape, bands[2].matrix.shape, strict=True)
-    require_shape(source, (count, *inputs, lanes))
+    count, _, _, _, lanes = source.shape
+    apply = _filter(bands, lanes)
+    require_shape(source, (count, *apply.inputs, lanes))
     if out is None:
-        out = zeros((count, *outputs, lanes), source)
-    require_shape(out, (count, *outputs, lanes))
-    flat, target = array(source).reshape(-1), flat_view(out)
-    runs = *bands[0].runs, *bands[1].runs, *bands[2].runs, bands[2].sliding_columns if lanes == 1 else _NO_COLUMNS
+        out = zeros((count, *apply.outputs, lanes), source)
+    require_shape(out, (count, *apply.outputs, lanes))
+    task = functools.partial(apply, array(source).reshape(-1), flat_view(out), add)
+    in_parallel(task, apply.cost, count * apply.outputs[0])
+    return out
+
+
+def _filter_blocks(state: Tensor, bank: Sequence[Bands], fields: Tensor, adjoint: bool) -> None:
+    """A few planes of the fields at a time, which stay in the cache while every block meets them."""
+    count, steps, depth, height, width, _ = fields.shape
+    onto_fields = [_filter(bands, LANES) for bands in bank]
+    ends = list(itertools.accumulate((steps * each.size * LANES for each in onto_fields), initial=0))
+    require_shape(state, (count, ends[-1] // LANES, LANES))
+    for shape in {each.outputs for each in onto_fields}:
+        require_shape(fields, (count, steps, *shape, LANES))
+    filters = [_filter(transposed(bands), LANES) for bands in bank] if adjoint else onto_fields
+    arrays = (flat_view(state), array(fields)) if adjoint else (array(state), flat_view(fields))
+    states, volumes = arrays[0].reshape(count, -1), arrays[1].reshape(count, -1)
+    planes, at_once = steps * depth, max(_CACHED_NODES // (height * width), 1)
 
     def task(begin: int, end: int) -> None:
-        plane = np.empty(height * width * lanes, np.float32)
-        half = np.empty(min(height, outputs[1]) * max(width, outputs[2]) * lanes, np.float32)
-        _filter_planes(flat, depth, height, width, lanes, *runs, target, add, plane, half, begin, end)
+        while begin < end:
+            item, first = divmod(begin, planes)
+            last = min(first + at_once, first + end - begin, planes)
+            for number, apply in enumerate(filters):
+                block, own = states[item, ends[number] : ends[number + 1]], steps * apply.outputs[0]
+                source, target = (volumes[item], block) if adjoint else (block, volumes[item])
+                apply(source, target, adjoint or number > 0, first * own // planes, last * own // planes)
+            begin += last - first
 
-    in_parallel(task, max(height * width, outputs[1] * outputs[2]), count * outputs[0])
-    return out
+    in_parallel(task, height * width * len(bank), count * planes)
+
+
+def synthesise(state: Tensor, bank: Sequence[Bands], fields: Tensor) -> None:
+    _filter_blocks(state, bank, fields, False)
+
+
+def synthesise_adjoint(fields: Tensor, bank: Sequence[Bands], state: Tensor) -> None:
+    _filter_blocks(state, bank, fields, True)

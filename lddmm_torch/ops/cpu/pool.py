@@ -17,8 +17,14 @@ import numpy as np
 import torch
 
 _WORTH_A_THREAD = 12_000  # voxels; waking a thread costs about as much as this many
-_local = threading.local()
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
+
+
+class _Local(threading.local):
+    busy = False
+
+
+_local = _Local()
 
 
 class _Job:
@@ -105,7 +111,7 @@ def in_parallel(
         repeats: the items are that many copies of those in `costs`, end to end.
         pieces_per_thread: more pieces even out a long task; use 1 where each repeats some of its neighbour's work.
     """
-    threads = most = 1 if getattr(_local, "busy", False) else torch.get_num_threads()
+    threads = most = 1 if _local.busy else torch.get_num_threads()
     if most > 1:
         key = costs if isinstance(costs, int) else costs.astype(float).tobytes()
         threads, pieces = _plan(key, repeats, most, pieces_per_thread)
