@@ -148,7 +148,12 @@ PRESETS = {
         choose_kernel=True,
     ),
 }
-_THREE_ACCURATE_WIDTHS = 6.0, 3.0, 1.5  # the first release's, for which programs give three amplitudes
+FIRST_PRESETS: dict[str, dict[str, Any]] = {
+    "fast": {"iterations": (12, 10, 3)},
+    "accurate": {"iterations": (20, 40, 40), "map_spacing": 1.5, "time_steps": 3, "kernel_widths": (6.0, 3.0, 1.5)}
+    | {"stiffness": 0.5, "distortion_penalty": 0.5},
+}
+"""Where the first release's differed. Its programs give three amplitudes, and its studies are marked with these."""
 
 
 def choose_settings(preset: str | Settings, config: PathLike | None, changes: Mapping[str, Any]) -> Settings:
@@ -183,7 +188,7 @@ def _changed(settings: Settings, changes: Any, name: str) -> Settings:
     if isinstance(changes, Mapping) and settings.kernel_widths == PRESETS["accurate"].kernel_widths:
         amplitudes = {folded(key): value for key, value in changes.items()}.get("kernel_amplitudes")
         if settings.kernel_amplitudes is None and isinstance(amplitudes, Sized) and len(amplitudes) == 3:
-            settings = replace(settings, kernel_widths=_THREE_ACCURATE_WIDTHS)
+            settings = replace(settings, kernel_widths=FIRST_PRESETS["accurate"]["kernel_widths"])
     changed, given = from_mapping(changes, Settings, settings, name), set(map(folded, changes))
     if "choose_kernel" not in given and not given.isdisjoint(_FIXING_THE_KERNEL):
         changed = replace(changed, choose_kernel=False)

@@ -15,7 +15,7 @@ import numpy as np
 
 from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
-from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.settings import FIRST_PRESETS, PRESETS, Settings
 from lddmm_torch.io.images import image_path, is_image_file, open_image
 from lddmm_torch.io.refusals import existing_file, has_suffix, naming
 
@@ -23,13 +23,7 @@ _TWO_FILES = ".hdr", ".img", ".hdr.gz", ".img.gz", ".mhd", ".nhdr"
 _LATER_SETTINGS = "transform", "along", "channel_weights", "label_weight", "error_map", "fill"
 _CHANGED_DEFAULTS: list[tuple[dict[str, Any], dict[str, Any]]] = [
     ({"string_iterations": 6}, {"string_iterations": 12}),
-    ({"iterations": (12, 8, 4)}, {"iterations": (12, 10, 3)}),
-    (
-        {"iterations": (20, 36, 30), "map_spacing": 1.25, "time_steps": None, "kernel_widths": (8.0, 4.0, 2.0, 1.0)}
-        | {"stiffness": 0.7, "distortion_penalty": 2.0},
-        {"iterations": (20, 40, 40), "map_spacing": 1.5, "time_steps": 3, "kernel_widths": (6.0, 3.0, 1.5)}
-        | {"stiffness": 0.5, "distortion_penalty": 0.5},
-    ),
+    *(({key: getattr(PRESETS[name], key) for key in then}, then) for name, then in FIRST_PRESETS.items()),
 ]
 
 

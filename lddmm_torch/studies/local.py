@@ -22,7 +22,6 @@ from lddmm_torch.io.memory import available_memory
 from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, in_order
 
 _PROCESS_BYTES, _VOXEL_BYTES = 500e6, 200
-_PRELOADED = ["lddmm_torch.images.pipeline", "lddmm_torch.images.results.storage", "lddmm_torch.ops.cpu"]
 _ATTEMPTS = 2  # the first death may not be the task's fault
 
 
@@ -57,7 +56,7 @@ def _process_context() -> Any:
         return multiprocessing.get_context("spawn")
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(_PRELOADED)
+    forkserver.set_forkserver_preload(["lddmm_torch.studies.preload"])
     forkserver.ensure_running()
     return multiprocessing.get_context("forkserver")
 

@@ -79,8 +79,8 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
 
 @pytest.mark.parametrize("method", ["beg", "zero-temperature", "finite-temperature"])
 def test_neither_order_nor_names_matter(lddmm, here, sample, tmp_path, contents, method, brief):
-    images, options = sample[1][::2], ["--rounds", 2, "--method", method]
-    options += ["--strings", 2, *brief] * (method != "beg")
+    images, options = sample[1][::2], ["--rounds", 2, "--method", method, *brief]
+    options += ["--strings", 2] * (method != "beg")
     renamed = [shutil.copy(image, tmp_path / f"{9 - n}.nii.gz") for n, image in enumerate(images)]
     assert lddmm("atlas", *images, "-o", tmp_path / "a", *options).returncode == 0
     assert lddmm("atlas", *renamed[::-1], "-o", tmp_path / "b", *options).returncode == 0
@@ -160,14 +160,17 @@ def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents
     assert contents(out) == contents(tmp_path / "unbroken")
 
 
-def test_changes_are_noticed(lddmm, here, disc, tmp_path, contents):
+def test_changes_are_noticed(lddmm, here, disc, tmp_path, contents, brief):
+    def atlas(images, name, *options):
+        return lddmm("atlas", *images, "-o", tmp_path / name, "--rounds", 1, *brief, *options).stdout
+
     images = [disc(tmp_path / f"{n}.nii.gz", (10 + n, 12)) for n in range(3)]
-    lddmm("atlas", *images, "-o", tmp_path / "out", "--rounds", 1)
-    assert "3 registered" in lddmm("atlas", *images, "-o", tmp_path / "out", "--rounds", 1, "--init", "rigid").stdout
+    atlas(images, "out")
+    assert "3 registered" in atlas(images, "out", "--init", "none")
     disc(images[0], (14, 9))
-    assert "3 registered" in lddmm("atlas", *images, "-o", tmp_path / "out", "--rounds", 1, "--init", "rigid").stdout
+    assert "3 registered" in atlas(images, "out", "--init", "none")
     for name in "out", "fresh":
-        assert "2 registered" in lddmm("atlas", *images[:2], "-o", tmp_path / name, "--rounds", 1).stdout
+        assert "2 registered" in atlas(images[:2], name)
     assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
 
 

@@ -55,20 +55,21 @@ def test_bad_rows_fail_alone(lddmm, here, table, tmp_path, disc):
     assert page.index("absent_to_s0") < page.index("s1_to_s0")
 
 
-def test_a_lost_worker_fails_its_row_until_the_next_run(lddmm, here, table, tmp_path, monkeypatch):
+def test_a_lost_worker_fails_its_row_until_the_next_run(lddmm, here, table, tmp_path, monkeypatch, brief):
+    command = "batch", table, "-o", tmp_path / "out", *brief
     with monkeypatch.context() as patch:
         patch.setattr(here, "run", lambda tasks, _: (Lost() if t.entry.name == "p2" else t("cpu") for t in tasks))
-        assert lddmm("batch", table, "-o", tmp_path / "out").returncode == 1
+        assert lddmm(*command).returncode == 1
     assert [row["name"] for row in summary(tmp_path / "out") if "worker died" in row["error"]] == ["p2"]
-    assert "1 registered, 4 already finished, 0 failed" in lddmm("batch", table, "-o", tmp_path / "out").stdout
+    assert "1 registered, 4 already finished, 0 failed" in lddmm(*command).stdout
 
 
-def test_names_stay_inside_and_stay_text(lddmm, here, table, tmp_path):
+def test_names_stay_inside_and_stay_text(lddmm, here, table, tmp_path, brief):
     names = ["../up", str(tmp_path / "abs"), "<script>x</script>", "=1+1", "Same", "same", "same", "INDEX.html"]
     with table.open("w", newline="") as file:
         csv.writer(file).writerows([["name", "fixed", "moving"], *([name, "s0.nii.gz", "s1.nii.gz"] for name in names)])
     out = tmp_path / "out"
-    assert lddmm("batch", table, "-o", out, "--outputs", "warp", "--preset", "fast").returncode == 0
+    assert lddmm("batch", table, "-o", out, "--outputs", "warp", *brief).returncode == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out"]
     assert len({path.parent.name.lower() for path in out.glob("*/warp.nii.gz")} - {"index.html"}) == len(names)
     assert [row["name"] for row in summary(out)] == [name.replace("=", "'=") for name in names]

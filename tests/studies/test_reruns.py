@@ -15,7 +15,7 @@ from lddmm_torch.studies.atlas.sums import save_share, sum_shares
 from lddmm_torch.studies.fingerprints import first_fingerprints
 from lddmm_torch.studies.folders import study_folder
 
-QUICK = "--preset", "fast"
+QUICK = "--preset", "fast", "--init", "centre"
 
 
 @pytest.fixture(params=["batch", "atlas"])
