@@ -250,7 +250,7 @@ VOXELS_AT_ONCE = 300_000, 40_000_000
 work. A GPU needs about 100 bytes for each voxel, so this fits into 4 GB."""
 
 SMALL_IMAGE = 300_000
-"""Voxels. Up to here iterations at full resolution cost so little that the strings get four times as many."""
+"""Voxels. Up to here iterations at full resolution cost so little that the strings get six times as many."""
 
 # The error map. Its fitted coefficients are in images/uncertainty/error_bound.py.
 

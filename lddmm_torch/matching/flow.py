@@ -91,15 +91,18 @@ class DiscreteFlow:
 
     def _calmed(self, bad: Tensor, nodes: Tensor, attempt: int) -> DiscreteFlow:
         # The trouble lies anywhere along the paths of those nodes.
-        starts, ends = index_grid(self.grid.shape, nodes)[bad][:, :3], nodes[bad][:, :3]
+        where = bad[0].nonzero()
+        starts, ends = where.to(nodes), nodes[0, *where.T, :3]
         visited, last = torch.zeros_like(nodes[..., :1]), starts.new_tensor(self.grid.shape) - 1
         for share in np.linspace(0, 1, 9):
             visited[0, *starts.lerp(ends, share).round().clamp(min=0).minimum(last).long().T] = 1
         reach = 1 + attempt / 4
         near = _blurred(visited, reach)
         near = (near * (2 * reach) ** sum(n > 1 for n in self.grid.shape)).clamp(max=1)
-        calm = _blurred(self.increments[0], 1.0) * (1 if attempt < _GENTLE_REPAIRS else 0.7)
-        return replace(self, increments=self.increments.lerp(calm[None], near[None]))
+        calm = _blurred(self.increments[0], 1.0)[None]
+        if attempt >= _GENTLE_REPAIRS:
+            calm *= 0.7
+        return replace(self, increments=torch.lerp(self.increments, calm, near[None], out=calm))
 
 
 def _blurred(fields: Tensor, width: float) -> Tensor:

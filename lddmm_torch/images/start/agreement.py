@@ -4,6 +4,7 @@ Directions do not depend on the contrast, and where they are unrelated their agr
 over the overlap does not favour a large overlap for its size, as a sum of squared local correlations does.
 """
 
+import copy
 import functools
 import math
 from itertools import combinations_with_replacement
@@ -95,6 +96,12 @@ class Judge:
         self.grid, self.moving, self.ndim = fixed.grid, moving, ndim
         self.fixed = directions(fixed.values, fixed.mask)
         self.strength = _strength(self.fixed)
+
+    def of(self, moving: Volume) -> "Judge":
+        """With another moving image. The fixed one's directions are not found again."""
+        other = copy.copy(self)
+        other.moving = moving
+        return other
 
     def _moved(self, matrices: np.ndarray, grid: Grid) -> Tensor:
         moving = self.moving

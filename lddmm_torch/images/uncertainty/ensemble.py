@@ -167,5 +167,5 @@ def brief_stages(solver: Solver, stages: Sequence[Stage], iterations: int, size:
         for stage in stages[:-1]
         if nested and stage.shrink <= max(2, 3 * noise)
     ]
-    brief.append(replace(last, iterations=2 * iterations if small or not nested else max(iterations // 2, 1)))
+    brief.append(replace(last, iterations=2 * iterations if small or not nested else math.ceil(iterations / 3)))
     return [replace(stage, step_size=min(1, 2 * noise), brisk=True, narrowest_only=False) for stage in brief]

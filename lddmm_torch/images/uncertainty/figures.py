@@ -77,11 +77,11 @@ def reverse_map(pyramid: Pyramid, world: np.ndarray, shrink: int) -> NodeMap:
     return whole_map(descent, backwards=False)._replace(world=world)
 
 
-def _edges(level: Level, found: NodeMap) -> tuple[float, float]:
+def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:
     mismatch = Mismatch(level, Term(level), found.grid, found.world)
     mismatch.settle(found.nodes)
     warped = Volume(level.confined(mismatch.warped(found.nodes)), level.grid, mismatch.weight)
-    (score,), (correlation,) = Judge(level.fixed, warped, level.ndim)(np.eye(4)[None])
+    (score,), (correlation,) = judge.of(warped)(np.eye(4)[None])
     return float(correlation), float(score)
 
 
@@ -109,14 +109,14 @@ def measure(pyramid: Pyramid, found: NodeMap) -> Figures:
     # In a tiny image that share of the extent would lie within one window.
     far_off = constants.FAR_OFF * max(constants.JUDGED_VOXELS[pyramid.ndim] / pyramid.extent, 1)
     rivalled = (gap > far_off) & (explained_by_other > explained - constants.AS_GOOD)
-    own_axes = slice(0, pyramid.ndim)
+    own_axes, judge = slice(0, pyramid.ndim), Judge(level.fixed, level.moving, level.ndim)
     stretches = np.linalg.svd(found.world[own_axes, own_axes])[1]
     return Figures(
         overlap_of_boxes(pyramid, found.world),
-        *_edges(level, own),
-        *_edges(level, own.at_rest()),
+        *_edges(judge, level, own),
+        *_edges(judge, level, own.at_rest()),
         _weighted_median(gap, contrast),
-        _edges(level, other)[0],
+        _edges(judge, level, other)[0],
         weighted_mean(rivalled.float(), contrast),
         weighted_mean(explained, contrast),
         float(stretches.prod() ** (1 / pyramid.ndim)),
