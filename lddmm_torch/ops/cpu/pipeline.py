@@ -1,7 +1,7 @@
 """A shorter way through numba's compiler, for code that is only arithmetic on arrays that it was given.
 
 Such code has no closures, exceptions or references to count. numba's passes for those, and its rounds of optimisation
-before the last, take half of the time of compiling. This leans on numba's internals, so other releases go the long way.
+before the last, take a quarter of the time. This leans on numba's internals, so its other releases go the long way.
 """
 
 from types import SimpleNamespace
