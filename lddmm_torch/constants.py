@@ -144,9 +144,10 @@ AFFORDABLE_VOXELS, MOST_LENGTHENING = 2_500_000, 3
 HURRIED_SHARE, HURRIED_STEP = 2 / 3, 1.5
 """After its trial the detailed kernel gets this share of its iterations, with steps that are as much longer."""
 
-SHORT_LEVEL, NARROWEST_ITERATIONS, NARROWEST_STEP = 12, 5, 3.6
+SHORT_LEVEL, NARROWEST_ITERATIONS, NARROWEST_STEP = 12, 6, 3.6
 """A last level of up to the first number of iterations ends before the wide Gaussians have settled from their own
-steps, so they stay still. Alone, the narrowest may move the map as far as all did, and needs only the second number."""
+steps, so they stay still. Alone, the narrowest may move the map almost as far as three did in a hurried step, and
+needs only the second number."""
 
 DETAIL_WIDTH, DETAIL_FLOOR = 0.4, 3e-6
 """Fine detail is what a Gaussian of this share of a window's radius removes: about the octave that the next level
