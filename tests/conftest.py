@@ -8,6 +8,10 @@ from pathlib import Path
 import pytest
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name != "test_docs.py")  # slow, so at the end they would leave a core idle
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every collection walks through all that torch, VTK and Dask have imported
 

@@ -108,12 +108,14 @@ def slices(data):
     ],
     ids=["kernel", "similarity", "noise"],
 )
+@pytest.mark.long
 def test_any_module_comes_close_to_the_default_on_brains(slices, options, loss):
     images, score, usual = slices
     assert score(Registration(init="none", **options)(*images)) > usual - loss
 
 
 @pytest.mark.parametrize("similarity", [None, nn.LNCC(), nn.MutualInformation()], ids=str)
+@pytest.mark.long
 def test_the_layer_comes_close_to_the_default_on_brains(slices, similarity):
     images, score, usual = slices
     with torch.no_grad():

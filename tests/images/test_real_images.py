@@ -27,7 +27,12 @@ def mean_dice(result):
 
 @pytest.mark.parametrize(
     ("names", "bound"),
-    [(["oasis-1"], 0.802), (["ibsr"], 0.839), (["dkt"], 0.655), (["heart-1", "heart-2", "heart-3"], 0.740)],
+    [
+        (["oasis-1"], 0.802),
+        pytest.param(["ibsr"], 0.839, marks=pytest.mark.long),
+        (["dkt"], 0.655),
+        (["heart-1", "heart-2", "heart-3"], 0.740),
+    ],
     ids=str,
 )
 def test_dice(data, names, bound):
@@ -45,6 +50,7 @@ def test_lung_landmarks(data):
     assert landmark_error(result.transform, result, files["fixed_points"], files["moving_points"]) <= 1.45
 
 
+@pytest.mark.long
 def test_histology_of_two_stains(data):
     fixed, moving = (data / "histology2d-birl" / f"Rat-Kidney_{stain}.jpg" for stain in ("HE", "PanCytokeratin"))
     result = Registration(similarity="mi")(fixed, moving)

@@ -159,6 +159,7 @@ def test_a_gpu_agrees_with_the_cpu(case):
 
 
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="this torch has no distributed package")
+@pytest.mark.long
 def test_two_processes_train_as_one(tmp_path):
     script = Path(__file__).with_name("distributed_training.py")
     ranks = [subprocess.Popen([sys.executable, script, str(rank), tmp_path]) for rank in range(2)]
@@ -183,6 +184,7 @@ def test_the_benchmark_s_versions_compute_the_same():
     assert norms[0] > 0 and norms == pytest.approx([norms[0]] * 3, rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_u_net_learns(data):
     command = [sys.executable, SCRIPTS / "train_unet", data / "brain2d-neurite-oasis", "--steps", "80"]
     result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

@@ -83,6 +83,7 @@ def test_varifold_gradient(d, corners):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
+@pytest.mark.long
 def test_ten_thousand_points_take_less_memory_than_their_kernel_matrix():
     script = """
 import pathlib, numpy as np

@@ -120,6 +120,7 @@ def test_a_subject_that_cannot_be_registered_fails_alone(lddmm, here, sample, di
     assert sorted(path.name for path in (tmp_path / "out" / "subjects").iterdir()) == ["s0", "s1"]
 
 
+@pytest.mark.long
 def test_noise_that_is_not_undone_blurs_the_mean(lddmm, here, sample, tmp_path):
     def sharpness(method, *options):
         out = tmp_path / method
@@ -151,6 +152,7 @@ def test_resuming_redoes_nothing_and_changes_nothing(lddmm, here, sample, tmp_pa
     assert contents(tmp_path / "out") == contents(tmp_path / "unbroken")
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes(lddmm, here, sample, tmp_path, kill_when, contents, brief):
     out, command = tmp_path / "out", ("atlas", *sample[1][:4], *brief, "--rounds", 3, "-o")
     kill_when(out, ".study/*/round-2/0.npz", *command, out, "--workers", 2)
@@ -208,6 +210,7 @@ def test_neither_memory_nor_the_work_folder_grows_with_the_subjects(here, tmp_pa
     assert many[0] < few[0] + 400_000 and many[1] == few[1]
 
 
+@pytest.mark.long
 def test_brain_slices(lddmm, here, data, tmp_path):
     subjects = sorted((data / "brain2d-neurite-oasis").glob("OASIS*"))[:6]
     assert lddmm("atlas", *(s / "slice_norm.nii.gz" for s in subjects), "-o", tmp_path / "out").returncode == 0
@@ -218,6 +221,7 @@ def test_brain_slices(lddmm, here, data, tmp_path):
     assert template.shape == subject.shape and np.allclose(template.affine, subject.affine)
 
 
+@pytest.mark.long
 def test_hippocampi(lddmm, here, data, tmp_path):
     images = sorted((data / "hippocampus3d-msd" / "images").glob("*.nii.gz"))[:5]
     assert lddmm("atlas", *images, "-o", tmp_path / "out", "--rounds", 3).returncode == 0

@@ -94,7 +94,7 @@ def cluster(tmp_path_factory):
         yield running
 
 
-@pytest.mark.parametrize("command", ["batch", "atlas", "register"])
+@pytest.mark.parametrize("command", ["batch", pytest.param("atlas", marks=pytest.mark.long), "register"])
 def test_a_killed_worker_loses_nothing(lddmm, here, cluster, sample, tmp_path, contents, command, brief):
     table, images = sample
     arguments, after = {

@@ -200,6 +200,7 @@ def test_frames_are_read_and_written_without_holding_the_series(tmp_path, suffix
     np.testing.assert_array_equal(read_image(tmp_path / "b.nii.gz").array, values)
 
 
+@pytest.mark.long
 def test_nothing_the_size_of_a_frame_is_kept_for_each_frame(tmp_path):
     series, held = series_of([beating(share) for share in np.linspace(0, 1, 10)], 3), []
 

@@ -21,8 +21,8 @@ intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 def part(function: Callable[..., Any], forceinline: bool = False) -> Any:
     """A function that only kernels call. numba would compile it again for each constant that it is given."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": forceinline}
-    helper = numba.njit(**options)(function)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": forceinline}
+    helper: Any = numba.njit(**options)(function)
     typed = helper.get_call_template
     helper.get_call_template = lambda kinds, keywords: typed(tuple(map(numba.types.unliteral, kinds)), keywords)
     return helper
