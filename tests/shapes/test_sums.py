@@ -93,7 +93,7 @@ x = np.random.default_rng(0).uniform(size=(10_000, 3))
 match_shapes(x[:9], x[:9] + 0.1, iterations=1)
 before = peak()
 for width in (0.02, 0.3):
-    match_shapes(x, x + 1e-4, kernel_width=width, time_steps=1, iterations=1)
+    match_shapes(x, x + 0.01, kernel_width=width, time_steps=1, iterations=1)
 print(before, peak())
 """
     before, after = map(int, subprocess.check_output([sys.executable, "-c", script]).split())

@@ -79,8 +79,8 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
 
 @pytest.mark.parametrize("method", ["beg", "zero-temperature", "finite-temperature"])
 def test_neither_order_nor_names_matter(lddmm, here, sample, tmp_path, contents, method, brief):
-    images, options = sample[1][::2], ["--rounds", 2, "--method", method, *brief]
-    options += ["--strings", 2] * (method != "beg")
+    images, options = sample[1][::2], ["--rounds", 2, "--method", method]
+    options += ["--strings", 2, *brief] * (method != "beg")
     renamed = [shutil.copy(image, tmp_path / f"{9 - n}.nii.gz") for n, image in enumerate(images)]
     assert lddmm("atlas", *images, "-o", tmp_path / "a", *options).returncode == 0
     assert lddmm("atlas", *renamed[::-1], "-o", tmp_path / "b", *options).returncode == 0

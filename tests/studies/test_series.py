@@ -212,5 +212,5 @@ def test_nothing_the_size_of_a_frame_is_kept_for_each_frame(tmp_path):
         elif share == 1:
             tracemalloc.stop()
 
-    register_series(series, tmp_path, Registration(iterations=(3, 2), kernel_widths=(4,)), progress=note)
+    register_series(series, tmp_path, Registration("fast"), progress=note)
     assert held[3] > 0 and held[-1] - held[3] < 2 * series.array[..., 0].nbytes
