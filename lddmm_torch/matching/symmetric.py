@@ -11,6 +11,7 @@ from lddmm_torch import ops
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.volume import filtered
 from lddmm_torch.nn.terms import DifferenceTerm
+from lddmm_torch.ops.layout import transposed
 
 
 class SymmetricMismatch(Mismatch):
@@ -30,6 +31,6 @@ class SymmetricMismatch(Mismatch):
         if share.requires_grad:
             local = (self.warped(nodes) - self.term.fixed).square().sum(1, keepdim=True) * (self.scale / 2)
             local = local if self.weight is None else local * self.weight
-            by_share = filtered(local, tuple(band.transposed for band in self.placement.bands))
+            by_share = filtered(local, transposed(self.placement.bands))
             force += torch.autograd.grad(share, free, by_share)[0]
         return value, force

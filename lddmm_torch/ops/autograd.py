@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 from torch.library import custom_op
 
 from lddmm_torch import ops
-from lddmm_torch.ops import reference
+from lddmm_torch.ops import layout, reference
 from lddmm_torch.ops.layout import LANES, Band, Bands, Placement
 
 # A band keeps the tensors made from it, so the cached ones must not meet those of `torch.func` or `create_graph`.
@@ -68,7 +68,7 @@ def separable(source: Tensor, shape: Sequence[int], widths: Sequence[float] = (0
 
 def _filter(source: Tensor, shape: Sequence[int], widths: Sequence[float], transposed: bool) -> Tensor:
     if transposed:
-        bands = tuple(band.transposed for band in _cached_bands(tuple(shape), tuple(source.shape[1:4]), tuple(widths)))
+        bands = layout.transposed(_cached_bands(tuple(shape), tuple(source.shape[1:4]), tuple(widths)))
     else:
         bands = _cached_bands(tuple(source.shape[1:4]), tuple(shape), tuple(widths))
     with full_precision(source):

@@ -22,19 +22,25 @@ def workspace(shape, sparse):
     return Workspace(Support.around((random(*shape, seed=9) > 1.2).numpy()) if sparse else None)
 
 
-def agree(name, *arguments, tolerance=2e-4, **options):
-    """Equal to the definition, and to the last bit at any number of threads."""
+def at_any_threads(run):
+    """The tensors that `run` gives, which are the same to the last bit at any number of threads."""
     before, found = torch.get_num_threads(), []
     try:
         for threads in 1, 2, 5:
             torch.set_num_threads(threads)
-            result = getattr(cpu, name)(*arguments, **options)
-            found.append([x.clone() for x in (result if isinstance(result, tuple) else [result])])
+            result = run()
+            found.append([x.clone() for x in (result if isinstance(result, tuple | list) else [result])])
     finally:
         torch.set_num_threads(before)
+    assert all(torch.equal(one, two) and torch.equal(one, five) for one, two, five in zip(*found, strict=True))
+    return found[0]
+
+
+def agree(name, *arguments, tolerance=2e-4, **options):
+    """Equal to the definition, and to the last bit at any number of threads."""
+    found = at_any_threads(lambda: getattr(cpu, name)(*arguments, **options))
     expected = getattr(reference, name)(*arguments, **options)
-    for one, two, five, truth in zip(*found, expected if isinstance(expected, tuple) else [expected], strict=True):
-        assert torch.equal(one, two) and torch.equal(one, five)
+    for one, truth in zip(found, expected if isinstance(expected, tuple) else [expected], strict=True):
         wrong = (one - truth).abs() > tolerance * truth.abs().max()
         # A point that rounding puts on the other side of a cell's wall has another slope.
         assert wrong.float().mean() < 1e-4 and one.isfinite().all()
@@ -110,16 +116,8 @@ def test_kinetic_and_adam():
 
 
 def on_threads(operation, *arguments):
-    """The tensors among the arguments afterwards, which are the same to the last bit at any number of threads."""
-    before, found = torch.get_num_threads(), []
-    try:
-        for threads in 1, 2, 5:
-            torch.set_num_threads(threads)
-            found.append(samples.outcome(operation, arguments, torch.device("cpu")))
-    finally:
-        torch.set_num_threads(before)
-    torch.testing.assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)
-    return found[0]
+    """The tensors among the arguments afterwards."""
+    return at_any_threads(lambda: samples.outcome(operation, arguments, torch.device("cpu")))
 
 
 def in_double(operation, *arguments):

@@ -9,7 +9,7 @@ from torch import Tensor
 from lddmm_torch.ops.cuda.filters import along
 from lddmm_torch.ops.cuda.launching import expect, kernel, launch, mask_of, tables_of
 from lddmm_torch.ops.cuda.tiles import components, dot, locate, own_voxels, supported, trilinear, vector, vectors_at
-from lddmm_torch.ops.layout import LANES, Placement, Workspace
+from lddmm_torch.ops.layout import LANES, Placement, Workspace, transposed
 
 
 @triton.jit
@@ -91,7 +91,7 @@ def warp_adjoint(
     expect(residual, *slopes.shape[:2], *placement.shape)
     expect(slopes, *residual.shape, LANES)
     expect(matrix, 4, 4)
-    z, y, x = (band.transposed for band in placement.bands)
+    z, y, x = transposed(placement.bands)
     (firsts, runs), plane = tables_of(z, slopes), residual.shape[3:]
     forces = slopes.new_empty((len(slopes), len(runs), *plane, LANES))
     sources = slopes, residual, *residual.shape[1:3], plane.numel(), matrix
