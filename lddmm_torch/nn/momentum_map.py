@@ -51,4 +51,4 @@ class MomentumMap(nn.Module):
 
         `path` is what `Advection.trace` gave backwards from `start`, and `force` the derivative of D/λ² by its end.
         """
-        return ops.trace_adjoint(increments, start, path, force, True, work, self.advection.gain)[0]
+        return ops.trace_adjoint(increments, start, path, force, True, work, self.advection.gain, to_start=False)[0]

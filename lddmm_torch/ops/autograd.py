@@ -126,6 +126,7 @@ def _trace_adjoint(
     by_increments, by_start = ops.trace_adjoint(
         increments.contiguous(), start.contiguous(), path, covector.contiguous(), backwards
     )
+    assert by_start is not None
     return by_increments.contiguous(), by_start.contiguous()
 
 
@@ -154,6 +155,7 @@ def _trace_backward(ctx: Any, covector: Tensor | None, _: None) -> tuple[Tensor 
         path = reference.trace(increments, start, ctx.backwards)
     adjoint = reference.trace_adjoint if torch.is_grad_enabled() else _trace_adjoint
     by_increments, by_start = adjoint(increments, start, path, covector, ctx.backwards)
+    assert by_start is not None
     return by_increments, by_start.sum_to_size(start.shape) if ctx.needs_input_grad[1] else None, None
 
 

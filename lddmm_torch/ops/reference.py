@@ -107,10 +107,11 @@ def trace_adjoint(
     backwards: bool = False,
     work: Workspace | None = None,
     gain: Gain = UNIT_GAIN,
-) -> tuple[Tensor, Tensor]:
+    to_start: bool = True,
+) -> tuple[Tensor, Tensor | None]:
     """Carry a covector (B, z, y, x, 4) from the end of `trace`'s path to its start, leaving momentum on the way.
 
-    Returns the derivatives of <covector, end of path> by `increments` and by `start`.
+    Returns the derivatives of <covector, end of path> by `increments` and, if `to_start`, by `start`.
     """
     steps, shape, sign = increments.shape[1], tuple(increments.shape[2:5]), _signed(gain, backwards, start)
     points = [start.expand_as(covector), *path.unbind(1)]
@@ -121,7 +122,7 @@ def trace_adjoint(
         on_start = (_interpolate(field, at, slopes=True) * (sign / 2 * on_middle)[..., None]).sum(-2)
         momenta.append(sign * (splat(covector, middle, shape) + splat(on_middle / 2, at, shape)))
         covector = covector + on_middle + on_start
-    return torch.stack(momenta if backwards else momenta[::-1], 1), covector
+    return torch.stack(momenta if backwards else momenta[::-1], 1), covector if to_start else None
 
 
 def warp(

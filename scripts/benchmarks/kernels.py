@@ -54,7 +54,7 @@ def run(device: str = "cpu") -> dict[str, dict[str, float]]:
         ),
         "distortion": (lambda: ops.distortion(nodes, force, 1.0, 0.4, flow), NODES, [nodes, force]),
         "trace adjoint": (
-            lambda: ops.trace_adjoint(increments, start, path, force, True, flow),
+            lambda: ops.trace_adjoint(increments, start, path, force, True, flow, to_start=False),
             NODES,
             [increments, increments, start, path, force],
         ),

@@ -70,6 +70,19 @@ def test_trace_and_its_adjoint(shape, backwards, sparse):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("astray", [0.0, 1.0])
+def test_momenta_are_the_same_if_the_covector_is_not_carried_to_the_start(shape, astray):
+    increments, work = 0.4 * vectors(2, 2, *shape), workspace(shape, True)
+    start = index_grid(shape, increments) + astray * vectors(1, *shape, seed=1)
+    arguments = increments, start, cpu.trace(increments, start, True, work), vectors(2, *shape, seed=2), True, work
+    agree("trace_adjoint", *arguments)
+    expected = cpu.trace_adjoint(*arguments)[0]
+    work.release()
+    momenta, carried = cpu.trace_adjoint(*arguments, to_start=False)
+    assert torch.equal(momenta, expected) and carried is None
+
+
+@pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("step", [0.45, 1.0, 2.3])
 def test_warp_and_its_adjoint(shape, sparse, step):

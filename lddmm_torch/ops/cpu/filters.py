@@ -16,6 +16,7 @@ from lddmm_torch.ops.layout import LANES, Bands, transposed, zeros
 
 _NO_COLUMNS = np.empty((0, 0), np.float32)
 _CACHED_NODES = 1 << 16  # a megabyte
+_STREAMS = 8  # runs that are read side by side; a processor fetches ahead along only a few
 
 
 @inline
@@ -62,7 +63,9 @@ def _filter_outer(
     add: bool,
 ) -> None:
     for i in range(len(first)):
-        _mix_rows(source, start + first[i] * length, length, weights[i], target, at + i * length, add)
+        for k in range(0, weights.shape[1], _STREAMS):
+            run, some = start + (first[i] + k) * length, weights[i, k : k + _STREAMS]
+            _mix_rows(source, run, length, some, target, at + i * length, add or k > 0)
 
 
 @part

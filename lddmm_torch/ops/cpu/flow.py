@@ -75,6 +75,7 @@ def _carry(
     path: np.ndarray,
     covector: np.ndarray,
     backwards: bool,
+    to_start: bool,
     gain: np.ndarray,
     spans: np.ndarray,
     deposits: np.ndarray,
@@ -91,25 +92,30 @@ def _carry(
     for item in range(begin, end):
         b, z = divmod(item, len(spans))
         for y in range(spans.shape[1]):
+            first, last = spans[z, y, 0], spans[z, y, 1]
             incoming, outgoing = covector[b, z, y], carried[b, z, y]
             for stage in range(2 * steps - 1, -1, -1):
-                step, factor = _stage(stage, steps, backwards, gain)
-                field, deposit, earlier = increments[b, step], deposits[b, stage, z, y], deposits[b, stage - 1, z, y]
                 at = path[b, stage - 1, z, y] if stage else start[b % len(start), z, y]
                 lowest, highest = point(depth, 0, 0, 0), point(0, 0, 0, 0)
-                locate_row(at, spans[z, y, 0], spans[z, y, 1], grid, offsets, notes)
-                for k in range(spans[z, y, 0], spans[z, y, 1]):
+                for x in range(first * LANES, last * LANES, LANES):
+                    lowest, highest = smaller(load_point(at, x), lowest), larger(load_point(at, x), highest)
+                reach[b, stage, z, y, 0], reach[b, stage, z, y, 1] = lane(lowest, 0), lane(highest, 0)
+                if first == last or not (stage or to_start):
+                    continue
+                step, factor = _stage(stage, steps, backwards, gain)
+                field, deposit, earlier = increments[b, step], deposits[b, stage, z, y], deposits[b, stage - 1, z, y]
+                locate_row(at, first, last, grid, offsets, notes)
+                for k in range(first, last):
                     x = k * LANES
-                    here, a = load_point(at, x), load_point(incoming, x)
-                    left = factor * (a if stage % 2 else load_point(deposit, x))
+                    a = load_point(incoming, x)
+                    left = factor * a if stage % 2 else load_point(deposit, x)
                     _, along_z, along_y, along_x = vector_in(field, read(offsets, k), fractions_at(notes, k), grid)
-                    pulled = dots((along_z, along_y, along_x, point(0, 0, 0, 0)), left) * inside(here, grid)
-                    store(deposit, x, left)
+                    pulled = dots((along_z, along_y, along_x, point(0, 0, 0, 0)), left)
+                    pulled *= inside(load_point(at, x), grid)
                     store(outgoing, x, a + pulled)
                     if stage % 2:
-                        store(earlier, x, pulled)
-                    lowest, highest = smaller(here, lowest), larger(here, highest)
-                reach[b, stage, z, y, 0], reach[b, stage, z, y, 1] = lane(lowest, 0), lane(highest, 0)
+                        store(deposit, x, left)
+                        store(earlier, x, factor * 0.5 * pulled)
                 incoming = outgoing
 
 
@@ -196,7 +202,8 @@ def trace_adjoint(
     backwards: bool = False,
     work: Workspace | None = None,
     gain: Gain = UNIT_GAIN,
-) -> tuple[Tensor, Tensor]:
+    to_start: bool = True,
+) -> tuple[Tensor, Tensor | None]:
     require_shape(path, _path_shape(increments, start))
     require_shape(covector, (path.shape[0], *start.shape[1:]))
     support = support_of(work, start.shape[1:4])
@@ -208,6 +215,7 @@ def trace_adjoint(
         *points,
         array(covector),
         backwards,
+        to_start,
         np.array([*gain, 0], np.float32),
         support.spans,
         *record,
@@ -230,4 +238,4 @@ def trace_adjoint(
         path.shape[0] * increments.shape[1],
         1,
     )
-    return momenta, carried
+    return momenta, carried if to_start else None

@@ -120,9 +120,10 @@ def trace_adjoint(
     backwards: bool = False,
     work: Workspace | None = None,
     gain: Gain = UNIT_GAIN,
+    to_start: bool = True,
     *,
     repeatable: bool = False,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor | None]:
     """Threads add their momenta in any order. If the result must be `repeatable`, or torch is told that all must be,
     they add 64-bit integers, whose sum has no rounding; a first pass finds the scale at which none can overflow."""
     expect(path, *_path_shape(increments, start))
@@ -132,9 +133,9 @@ def trace_adjoint(
     if not (repeatable or torch.are_deterministic_algorithms_enabled()):
         momenta = increments.new_zeros(increments.shape)
         launch(_carry, batch, size, *arguments, momenta, None, 1.0)
-        return momenta, carried
+        return momenta, carried if to_start else None
     peaks, counts = path.new_empty((batch, size)), increments.new_zeros(increments.shape, dtype=torch.int64)
     launch(_carry, batch, size, *arguments, None, peaks, 1.0)
     peaks, quanta = peaks.amax(1).clamp(min=torch.finfo(torch.float32).tiny), 2.0 ** (62 - size.bit_length())
     launch(_carry, batch, size, *arguments, counts, peaks, quanta)
-    return counts.float().div_(quanta).mul_(peaks.view(-1, 1, 1, 1, 1, 1)), carried
+    return counts.float().div_(quanta).mul_(peaks.view(-1, 1, 1, 1, 1, 1)), carried if to_start else None
