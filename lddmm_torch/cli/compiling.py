@@ -14,9 +14,9 @@ from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
-# The halves take equally long. The rest is needed only after the descent.
-_OWN_HALF = "separable", "trace", "trace_adjoint", "warp_adjoint", "adam"
-_HELPERS_HALF, _REST = ("kinetic", "warp", "lncc", "distortion"), ("determinant", "displace")
+# The halves take equally long, and only one needs the parts that interpolate.
+_OWN_HALF = "trace", "trace_adjoint", "warp", "warp_adjoint", "displace", "determinant", "kinetic", "adam"
+_HELPERS_HALF = "separable", "lncc", "distortion"
 
 
 def cache_folder() -> Path | None:
@@ -47,13 +47,12 @@ def help_to_compile(threads: int | None) -> Iterator[Callable[[], None]]:
     if (threads or os.cpu_count() or 1) < 2 or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
         yield lambda: None
         return
-    streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    streams: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     with subprocess.Popen([sys.executable, "-m", __name__], **streams) as helper:
 
         def compile_both_halves() -> None:
             _compile(_OWN_HALF)
-            assert helper.stdout is not None
-            helper.stdout.readline()
+            helper.wait()
 
         try:
             yield compile_both_halves
@@ -73,5 +72,4 @@ if __name__ == "__main__":
     gc.disable()
     postpone_torch_tracing()
     _compile(_HELPERS_HALF)
-    print(flush=True)
-    _compile(_REST)
+    os._exit(0)  # taking torch apart would keep the other process waiting

@@ -29,7 +29,7 @@ def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypa
 
 def test_a_first_run_shares_out_all_of_the_kernels():
     kernels = {name for name, _, _ in samples.cases(for_cpu=True)}
-    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF + compiling._REST) == sorted(kernels)
+    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF) == sorted(kernels)
 
 
 def test_a_helper_that_dies_is_not_waited_for(monkeypatch, tmp_path):

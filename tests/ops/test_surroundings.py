@@ -1,14 +1,19 @@
 """The kernels' cache on disk, the memory around their arguments, and CUDA graphs."""
 
 import importlib
+import operator
+import subprocess
 import sys
 
 import pytest
 import torch
+from numba.core.errors import TypingError
+from numba.core.registry import cpu_target
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_leaves
 
 from lddmm_torch.ops import autograd, cpu, samples
+from lddmm_torch.ops.cpu.compiler import kernel
 
 MODULE = """
 import numba
@@ -42,6 +47,28 @@ def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch, suffix, size):
     for file in tmp_path.rglob(f"*.{suffix}"):
         file.write_bytes(file.read_bytes()[:size])
     assert cache_hits() == [0, 0] and cache_hits() == [1, 1]
+
+
+def test_another_release_of_numba_compiles_a_kernel_in_its_usual_way(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    code = """
+import numba, torch
+numba.__version__ = "0.1.0"
+from lddmm_torch.ops import cpu, reference
+from lddmm_torch.ops.cpu.pipeline import SHORT_PIPELINE
+assert not SHORT_PIPELINE
+points = torch.randn(1, 3, 4, 5, 4) * torch.tensor([1, 1, 1, 0])
+torch.testing.assert_close(cpu.determinant(points), reference.determinant(points), atol=1e-4, rtol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_compiling_leaves_numba_as_it_was_even_after_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert kernel(lambda x: x + x * x)(3) == 12
+    with pytest.raises(TypingError):
+        kernel(lambda x: x + None)(3)
+    assert "get_call_type" not in vars(cpu_target.typing_context.resolve_value_type(operator.add))
 
 
 def test_every_operator_stays_out_of_cuda_graphs():
