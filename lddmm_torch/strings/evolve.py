@@ -26,6 +26,7 @@ class Evolution:
         next_draw: the first draw of noise that the run has not used up. With fixed noise, the one that it kept.
         effective_sample_size: (I,), for EM, of the weights as used.
         tempering: (I,), for EM, the power β of the weights. Below one, the answer is a tempered one.
+        noise: the strings' own paths, if they kept them.
     """
 
     state: Tensor
@@ -35,6 +36,7 @@ class Evolution:
     next_draw: int
     effective_sample_size: Tensor | None = None
     tempering: Tensor | None = None
+    noise: Tensor | None = None
 
     @property
     def energy(self) -> Tensor:
@@ -105,7 +107,7 @@ def evolve(
             break
     size, tempering = torch.stack(weighings).unbind(1) if weighings else (None, None)
     next_draw = first_draw + len(kinetic) * fresh
-    return Evolution(state, torch.stack(kinetic), torch.stack(mismatch), converged, next_draw, size, tempering)
+    return Evolution(state, torch.stack(kinetic), torch.stack(mismatch), converged, next_draw, size, tempering, kept)
 
 
 def _reparametrised(problem: Problem, state: Tensor, objective: Objective, converged: Tensor | None) -> Tensor:

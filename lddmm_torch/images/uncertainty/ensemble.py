@@ -112,7 +112,8 @@ class StringRunner:
 
 
 def _shaken(descent: Descent, strings: Sequence[int]) -> DiscreteFlow:
-    return descent.problem.flow(descent.last.state, descent.problem.draw_noise(strings, descent.last.next_draw))
+    problem, last = descent.problem, descent.last
+    return problem.flow(last.state, problem.draw_noise(strings, last.next_draw) if last.noise is None else last.noise)
 
 
 @dataclass(frozen=True)
