@@ -4,7 +4,6 @@ Directions do not depend on the contrast, and where they are unrelated their agr
 over the overlap does not favour a large overlap for its size, as a sum of squared local correlations does.
 """
 
-import copy
 import functools
 import math
 from itertools import combinations_with_replacement
@@ -85,6 +84,10 @@ def _fast_length(size: int) -> int:
     return size
 
 
+def _moved(moving: Volume, matrices: np.ndarray, grid: Grid) -> Tensor:
+    return directions(resampled(moving.values, moving.grid, matrices, grid), coverage(moving, matrices, grid))
+
+
 class Judge:
     """Scores maps from the fixed world to the moving one, for two volumes of about one resolution.
 
@@ -97,16 +100,6 @@ class Judge:
         self.fixed = directions(fixed.values, fixed.mask)
         self.strength = _strength(self.fixed)
 
-    def of(self, moving: Volume) -> "Judge":
-        """With another moving image. The fixed one's directions are not found again."""
-        other = copy.copy(self)
-        other.moving = moving
-        return other
-
-    def _moved(self, matrices: np.ndarray, grid: Grid) -> Tensor:
-        moving = self.moving
-        return directions(resampled(moving.values, moving.grid, matrices, grid), coverage(moving, matrices, grid))
-
     def _deviations(self, products: Tensor, variance: Tensor) -> Tensor:
         # A symmetric tensor without its trace has this many components, over which a product of unrelated ones spreads.
         components = self.ndim * (self.ndim + 1) // 2 - 1
@@ -117,9 +110,9 @@ class Judge:
         """A stretched image has no more independent voxels than it had before."""
         return np.sqrt(np.abs(np.linalg.det(matrices)).clip(max=1))
 
-    def __call__(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores (B,), and the correlations of the directions where both images have edges."""
-        moving = self._moved(matrices, self.grid)
+    def __call__(self, matrices: np.ndarray, other: Volume | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The scores (B,) of the moving image or an `other`, and the correlations of the directions at shared edges."""
+        moving = _moved(other or self.moving, matrices, self.grid)
         products, both = _totals(self.fixed * moving), self.strength * _strength(moving)
         found = torch.stack([self._deviations(products, _totals(both)), products / (_totals(both.sqrt()) + 1e-9)])
         scores, correlations = found.cpu().numpy().astype(np.float64)
@@ -134,7 +127,7 @@ class Judge:
     def best_shifts(self, matrices: np.ndarray, peaks: int) -> tuple[np.ndarray, np.ndarray]:
         """Each matrix after the shifts at the highest peaks of its score (B·peaks, 4, 4), and those scores."""
         own, canvas = self.grid, self.canvas(matrices)
-        moving = self._moved(matrices, canvas)
+        moving = _moved(self.moving, matrices, canvas)
         # Two shifts are confused only if under an eighth of the smaller image overlaps along an axis.
         sizes = [_fast_length(max(pair) + min(pair) * 3 // 4) for pair in zip(own.shape, canvas.shape, strict=True)]
 

@@ -81,7 +81,7 @@ def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:
     mismatch = Mismatch(level, Term(level), found.grid, found.world)
     mismatch.settle(found.nodes)
     warped = Volume(level.confined(mismatch.warped(found.nodes)), level.grid, mismatch.weight)
-    (score,), (correlation,) = judge.of(warped)(np.eye(4)[None])
+    (score,), (correlation,) = judge(np.eye(4)[None], warped)
     return float(correlation), float(score)
 
 
