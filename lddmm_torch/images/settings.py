@@ -139,7 +139,7 @@ PRESETS = {
     "fast": Settings(iterations=(12, 8, 4), map_spacing=3.0, adapt_map_spacing=True, choose_kernel=True),
     "default": Settings(),
     "accurate": Settings(
-        iterations=(20, 36, 30),
+        iterations=(20, 36, 21),
         map_spacing=1.25,
         kernel_widths=(8.0, 4.0, 2.0, 1.0),
         difference_weight=12.0,
