@@ -29,18 +29,3 @@ def synthesise_adjoint(fields: Tensor, bank: Sequence[Bands], state: Tensor) -> 
     """Add to `state` the transpose of `synthesise`."""
     for block, bands in zip(_split(state, bank, fields.shape[1]), bank, strict=True):
         block += ops.separable(fields.flatten(0, 1), transposed(bands)).view_as(block)
-
-
-def adam_by_block(
-    state: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    shares: tuple[float, float],
-    blocks: Sequence[tuple[int, float, float]],
-) -> None:
-    """`adam` with the size, the rate and the floor of each block. One with a rate of zero is left alone."""
-    parts = (x.split_with_sizes([size for size, _, _ in blocks], 1) for x in (state, gradient, mean, square))
-    for w, slope, average, size, (_, rate, floor) in zip(*parts, blocks, strict=True):
-        if rate:
-            ops.adam(w, slope, average, size, rate, shares, floor)

@@ -4,6 +4,7 @@
 """
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -292,16 +293,19 @@ def adam(
     gradient: Tensor,
     mean: Tensor,
     square: Tensor,
-    rate: float,
     shares: tuple[float, float],
-    floor: float,
+    blocks: Sequence[tuple[int, float, float]],
 ) -> None:
     """One step of Adam on vectors (B, N, 4), in place. `square` (B, N) holds squared lengths, so no axis is special.
 
     Args:
         shares: the new gradient's share in the running `mean` and in the running `square`.
-        floor: added to the root mean square, so that a faint gradient makes a short step.
+        blocks: for each run of vectors its length, its rate and its floor. The floor is added to the root mean square,
+            so that a faint gradient makes a short step. A block with a rate of zero is left alone.
     """
-    mean.lerp_(gradient, shares[0])
-    square.lerp_(gradient.square().sum(-1), shares[1])
-    state.sub_(mean * (rate / (square.sqrt() + floor))[..., None])
+    parts = (x.split_with_sizes([size for size, _, _ in blocks], 1) for x in (state, gradient, mean, square))
+    for w, slope, average, size, (_, rate, floor) in zip(*parts, blocks, strict=True):
+        if rate:
+            average.lerp_(slope, shares[0])
+            size.lerp_(slope.square().sum(-1), shares[1])
+            w.sub_(average * (rate / (size.sqrt() + floor))[..., None])

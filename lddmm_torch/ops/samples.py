@@ -48,7 +48,8 @@ def cases(for_cpu: bool = False) -> Iterator[tuple[str, tuple, dict[str, Any]]]:
     if for_cpu:  # CUDA has no kernel for it
         yield "displace", (increments[0, 0] / 4, start, None, matrix), {}
     yield "kinetic", (vectors(2, 150),), {}
-    yield "adam", (vectors(2, 150), vectors(2, 150), vectors(2, 150), numbers(2, 150).abs(), 0.1, (0.3, 0.1), 0.01), {}
+    blocks = [(10, 0.2, 0.5), (140, 0.1, 0.01)]
+    yield "adam", (vectors(2, 150), vectors(2, 150), vectors(2, 150), numbers(2, 150).abs(), (0.3, 0.1), blocks), {}
 
 
 def outcome(operation: Callable[..., Any], arguments: tuple, device: torch.device) -> list[Tensor]:

@@ -59,5 +59,5 @@ class _AdamSearch:
         cooling = self.last_rate + (1 - self.last_rate) * left / 2
         rates = (rate * warming * cooling for rate in self.settings.rates)
         blocks = list(zip(self.settings.sizes, rates, self.settings.floors, strict=True))
-        ops.adam_by_block(state, here.gradient, self.mean, self.square, (mean_share, square_share), blocks)
+        ops.adam(state, here.gradient, self.mean, self.square, (mean_share, square_share), blocks)
         return Step(state, here)

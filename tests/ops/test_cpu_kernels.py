@@ -118,14 +118,8 @@ def test_displace_and_undo(shape):
     assert (agree("displace", -field, moved, field, torch.eye(4), tolerance=3e-4) - points).abs().max() < 5e-3
 
 
-def test_kinetic_and_adam():
+def test_kinetic():
     agree("kinetic", vectors(2, 200_001))
-    found = []
-    for backend in cpu, reference:
-        state, mean, square = vectors(2, 90_001), vectors(2, 90_001, seed=1), random(2, 90_001).square()
-        backend.adam(state, vectors(2, 90_001, seed=2), mean, square, 0.1, (0.3, 0.1), 0.01)
-        found.append((state, mean, square))
-    torch.testing.assert_close(*found)
 
 
 def on_threads(operation, *arguments):
@@ -157,7 +151,7 @@ def test_all_blocks_are_filtered_as_each_alone(shape):
 def test_adam_gives_each_block_its_own_rate_and_floor():
     tensors = *(vectors(2, 90_001, seed=seed) for seed in range(3)), random(2, 90_001).square()
     arguments = *tensors, (0.3, 0.1), [(7, 0.2, 0.5), (50_000, 0.0, 0.1), (39_994, 0.1, 0.01)]
-    torch.testing.assert_close(on_threads(cpu.adam_by_block, *arguments), in_double(blocks.adam_by_block, *arguments))
+    torch.testing.assert_close(on_threads(cpu.adam, *arguments), in_double(reference.adam, *arguments))
 
 
 def test_points_that_are_not_finite_stay_in_bounds():

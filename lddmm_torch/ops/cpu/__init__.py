@@ -6,7 +6,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
     submod_attrs={
         "correlation": ["lncc"],
-        "descent": ["adam", "adam_by_block", "kinetic"],
+        "descent": ["adam", "kinetic"],
         "folding": ["distortion"],
         "filters": ["separable", "synthesise", "synthesise_adjoint"],
         "flow": ["trace", "trace_adjoint"],

@@ -67,20 +67,6 @@ def adam(
     gradient: Tensor,
     mean: Tensor,
     square: Tensor,
-    rate: float,
-    shares: tuple[float, float],
-    floor: float,
-) -> None:
-    # A block of several strings is not contiguous, but each string's part is.
-    for item in zip(state.split(1), gradient.split(1), mean.split(1), square.split(1), strict=True):
-        adam_by_block(*item, shares, [(square.shape[1], rate, floor)])
-
-
-def adam_by_block(
-    state: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
     shares: tuple[float, float],
     blocks: Sequence[tuple[int, float, float]],
 ) -> None:

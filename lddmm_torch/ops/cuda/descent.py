@@ -1,4 +1,6 @@
-"""The optimiser's passes over the unknowns, one launch each."""
+"""The optimiser's passes over the unknowns."""
+
+from collections.abc import Sequence
 
 import triton.language as tl
 from torch import Tensor
@@ -26,11 +28,12 @@ def kinetic(state: Tensor) -> tuple[Tensor, Tensor]:
 
 @kernel
 def _adam(
-    state: tl.tensor, gradient: tl.tensor, means: tl.tensor, squares: tl.tensor, size: tl.int32,
+    state: tl.tensor, gradient: tl.tensor, means: tl.tensor, squares: tl.tensor,
+    length: tl.int32, first: tl.int32, size: tl.int32,
     rate: tl.float32, mean_share: tl.float32, square_share: tl.float32, floor: tl.float32, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     item, index, valid = own_voxels(size, BLOCK)
-    slot = item * size + index
+    slot = item * length + first + index
     g, mean = tl.load(vectors_at(gradient, slot), valid, 0.0), tl.load(vectors_at(means, slot), valid, 0.0)
     mean = (1 - mean_share) * mean + mean_share * g
     square = (1 - square_share) * tl.load(squares + slot, valid, 0.0) + square_share * tl.sum(g * g, 1)[:, None]
@@ -45,12 +48,17 @@ def adam(
     gradient: Tensor,
     mean: Tensor,
     square: Tensor,
-    rate: float,
     shares: tuple[float, float],
-    floor: float,
+    parts: Sequence[tuple[int, float, float]],
 ) -> None:
-    batch, size = square.shape
+    batch, length = len(square), sum(size for size, _, _ in parts)
+    expect(square, batch, length)
     for vectors in state, gradient, mean:
-        expect(vectors, batch, size, LANES)
+        expect(vectors, batch, length, LANES)
     with in_place(state) as w, in_place(mean) as means, in_place(square) as squares:
-        launch(_adam, batch, size, w, gradient, means, squares, size, *map(float, (rate, *shares, floor)))
+        first = 0
+        for size, rate, floor in parts:
+            if rate:
+                numbers = map(float, (rate, *shares, floor))
+                launch(_adam, batch, size, w, gradient, means, squares, length, first, size, *numbers)
+            first += size
