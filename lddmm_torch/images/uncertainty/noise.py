@@ -75,11 +75,8 @@ class StringNoise:
         paired = self.along_velocity is not None
         paths = [BrownianPath(self.seed, string // 2 if paired else string, draw) for string in strings]
         drawn = torch.cat([path.increments(self.steps, (*controls, ndim)) for path in paths]).float().movedim(-1, 1)
-        drawn = drawn.to(self.device, non_blocking=True)
+        noise = self.basis(drawn.to(self.device, non_blocking=True)).div_(self.unit).unflatten(0, (-1, self.steps))
         if self.along_velocity is None:
-            return self.basis(drawn).div_(self.unit).unflatten(0, (-1, self.steps))
-        # Only the default field is paired. It is linear, and has far fewer controls than nodes.
+            return noise
         signs = torch.tensor([(-1.0) ** string for string in strings]).to(self.device, non_blocking=True)
-        factors = (signs[:, None] / self.unit).expand(-1, self.steps).reshape(-1, *[1] * (ndim + 1))
-        noise = self.basis(drawn * factors).unflatten(0, (-1, self.steps))
-        return noise.addcmul_(self.along_velocity, signs.view(-1, 1, 1, 1, 1, 1))
+        return noise.add_(self.along_velocity).mul_(signs.view(-1, 1, 1, 1, 1, 1))
