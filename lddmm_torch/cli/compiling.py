@@ -13,7 +13,7 @@ from typing import Any
 from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
-_MODULES = "correlation", "descent", "filters", "flow", "folding", "maps", "warping"
+_MODULES = "correlation", "descent", "filters", "flow", "folding", "forces", "maps", "momenta", "warping"
 # The halves take equally long, and only one needs the parts that interpolate.
 _OWN_HALF = "trace", "trace_adjoint", "warp", "warp_adjoint", "displace", "determinant", "kinetic", "adam"
 _HELPERS_HALF = "separable", "lncc", "distortion"

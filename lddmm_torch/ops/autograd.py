@@ -180,8 +180,8 @@ def _warp(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool) -> t
 @_warp.register_fake
 def _(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool) -> tuple[Tensor, Tensor]:
     _same_device(image, nodes)
-    size = nodes.shape[0], image.shape[1], *shape
-    return image.new_empty(size), image.new_empty((*size, LANES) if slopes else (0,))
+    volumes = nodes.shape[0], image.shape[1]
+    return image.new_empty((*volumes, *shape)), image.new_empty((*volumes, 3, *shape) if slopes else (0,))
 
 
 @_operator("lddmm_torch::warp_adjoint")

@@ -142,19 +142,21 @@ def warp(
         matrix: (4, 4), homogeneous, from the map's values to indices of the image.
 
     Returns:
-        Values (B, C, *placement.shape) and, if asked for, the image's slopes there, with a last axis of 4.
+        Values (B, C, *placement.shape) and, if asked for, the image's slopes there, (B, C, 3, *placement.shape).
     """
     points = separable(affine_image(nodes, matrix), placement.bands)
     volume = image.movedim(1, -1)
     values = _confined(_interpolate(volume, points).movedim(-1, 1), work)
-    return values, _confined(_interpolate(volume, points, True).movedim(-2, 1), work, vectors=True) if slopes else None
+    if not slopes:
+        return values, None
+    return values, _confined(_interpolate(volume, points, True)[..., :3].movedim((-2, -1), (1, 2)), work)
 
 
 def warp_adjoint(
     slopes: Tensor, residual: Tensor, placement: Placement, matrix: Tensor, work: Workspace | None = None
 ) -> Tensor:
     """The derivative (B, z, y, x, 4) of <residual, warped image> by the nodes, from the slopes that `warp` gave."""
-    force = (slopes * _confined(residual, work)[..., None]).sum(1)
+    force = pad((slopes * _confined(residual, work)[:, :, None]).sum(1).movedim(1, -1), (0, 1))
     on_nodes = separable(force, transposed(placement.bands))
     return affine_image(on_nodes, pad(matrix[:3, :3].T, (0, 1, 0, 1)))
 

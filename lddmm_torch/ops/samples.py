@@ -39,7 +39,7 @@ def cases(for_cpu: bool = False) -> Iterator[tuple[str, tuple, dict[str, Any]]]:
     matrix.diagonal().add_(1)
     for slopes in False, True:
         yield "warp", (numbers(1, 2, *shape), nodes, placement, matrix, slopes, work), {}
-    yield "warp_adjoint", (vectors(2, 2, *shape), numbers(2, 2, *shape), placement, matrix, work), {}
+    yield "warp_adjoint", (numbers(2, 2, 3, *shape), numbers(2, 2, *shape), placement, matrix, work), {}
     yield "separable", (nodes, placement.bands, vectors(2, *shape), True), {}
     images = numbers(1, 2, *shape) * inside, numbers(2, 2, *shape) * inside, numbers(2, 1, *shape).abs()
     yield "lncc", (*images, (1, 2, 2), 0.01, work, 0.1), {}

@@ -9,8 +9,10 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "descent": ["adam", "kinetic"],
         "folding": ["distortion"],
         "filters": ["separable", "synthesise", "synthesise_adjoint"],
-        "flow": ["trace", "trace_adjoint"],
+        "flow": ["trace"],
+        "forces": ["warp_adjoint"],
         "maps": ["determinant", "displace"],
-        "warping": ["warp", "warp_adjoint"],
+        "momenta": ["trace_adjoint"],
+        "warping": ["warp"],
     },
 )

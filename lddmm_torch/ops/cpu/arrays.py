@@ -1,12 +1,15 @@
 """From tensors and workspaces to the arrays that kernels take."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
 from lddmm_torch.ops.layout import Support, Workspace, zeros
+
+_CACHE_LINE = 64
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -22,6 +25,13 @@ def flat_view(tensor: Tensor) -> np.ndarray:
 
 def output(work: Workspace | None, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
     return zeros(shape, like) if work is None else work.buffer(name, shape, like)
+
+
+def scratch(*shape: int) -> np.ndarray:
+    """Zeros that begin on a line of the cache, so that no vector straddles two."""
+    size = math.prod(shape)
+    room = np.zeros(size + _CACHE_LINE // 4, np.float32)
+    return room[-room.__array_interface__["data"][0] % _CACHE_LINE // 4 :][:size].reshape(shape)
 
 
 @functools.lru_cache(16)

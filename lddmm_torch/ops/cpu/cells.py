@@ -1,20 +1,10 @@
-"""Inlined pieces that several kernels share: small linear algebra, and the ends of rows."""
+"""Inlined pieces that several kernels share: small linear algebra."""
 
 import numpy as np
 
 from lddmm_torch.ops.cpu.compiler import inline
-from lddmm_torch.ops.cpu.simd import (
-    WIDE,
-    Vector,
-    first_lanes,
-    lane,
-    load_point,
-    load_row,
-    row,
-    shuffle,
-    store,
-    with_lane,
-)
+from lddmm_torch.ops.cpu.memory import Address, load_point, store
+from lddmm_torch.ops.cpu.simd import Vector, lane, shuffle
 
 
 @inline
@@ -42,31 +32,5 @@ def combine(columns: np.ndarray, v: Vector) -> Vector:
 
 
 @inline
-def add_to(field: np.ndarray, index: int, value: Vector) -> None:
+def add_to(field: Address, index: int, value: Vector) -> None:
     store(field, index, load_point(field, index) + value)
-
-
-@inline
-def clear(flat: np.ndarray, first: int, end: int) -> None:
-    for index in range(np.uintp(first), np.uintp(end)):
-        flat[index] = 0
-
-
-@inline
-def load_some(flat: np.ndarray, index: int, count: int) -> Vector:
-    """Up to eight values, then zeros; nothing beyond the array is read."""
-    if index + WIDE <= len(flat):
-        return first_lanes(load_row(flat, index), count)
-    value = row(0)
-    for k in range(min(count, len(flat) - index)):
-        value = with_lane(value, k, flat[index + k])
-    return value
-
-
-@inline
-def store_some(flat: np.ndarray, index: int, count: int, value: Vector) -> None:
-    if count >= WIDE:
-        store(flat, index, value)
-    else:
-        for k in range(count):
-            flat[index + k] = lane(value, k)

@@ -4,8 +4,10 @@ numba keeps the cache beside the source or, if that is read-only, in the user's 
 """
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba.extending
@@ -51,11 +53,22 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
+@functools.cache
+def last_change() -> float:
+    """When a source file of the kernels was last written."""
+    return max(source.stat().st_mtime for source in Path(__file__).parent.glob("*.py"))
+
+
 class _BareCache(_Cache):
     """Loads a kernel without first loading all of numba's library and SciPy, which takes most of a second.
 
     These kernels allocate nothing and call nothing, so they need none of it.
     """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        index = self._cache_file  # numba would notice a change to the kernel's own file only, not to its parts
+        index._source_stamp = getattr(index, "_source_stamp", None), last_change()
 
     def _load(self, sig: Any, target_context: Any) -> Any:
         try:

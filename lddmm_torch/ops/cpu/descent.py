@@ -8,8 +8,9 @@ from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
 from lddmm_torch.ops.cpu.compiler import kernel
+from lddmm_torch.ops.cpu.memory import load_point, store
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.simd import load_point, point, store, total
+from lddmm_torch.ops.cpu.simd import point, total
 from lddmm_torch.ops.layout import LANES
 
 _BLOCK = 1024

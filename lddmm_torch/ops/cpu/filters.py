@@ -10,137 +10,113 @@ from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
 from lddmm_torch.ops.cpu.compiler import inline, kernel, part
+from lddmm_torch.ops.cpu.memory import Address, address, load_point, load_row, store, store_rows
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.simd import WIDE, lane, load_point, load_row, point, read, row, store
+from lddmm_torch.ops.cpu.simd import WIDE, lane, point, row
 from lddmm_torch.ops.layout import LANES, Bands, transposed, zeros
 
+Runs = tuple[Address, Address, int, int]  # `Band.runs`, and the shape of their weights
 _NO_COLUMNS = np.empty((0, 0), np.float32)
 _CACHED_NODES = 1 << 16  # a megabyte
 _STREAMS = 8  # runs that are read side by side; a processor fetches ahead along only a few
 
 
 @inline
-def _mix_rows(
-    source: np.ndarray, start: int, length: int, weights: np.ndarray, target: np.ndarray, at: int, add: bool
-) -> None:
-    """target[at : at + length] (+)= Σ_k weights[k] · the k-th run of that length from `start`."""
+def _mix_runs(source: Address, length: int, weights: Address, taps: int, target: Address, add: bool) -> None:
+    """target (+)= Σ_k weights[k] · the k-th run of that length in the source."""
     blocks = length - length % (4 * WIDE)
     for i in range(0, blocks, 4 * WIDE):
         a = b = c = d = row(0)
+        own = address(target, i)
         if add:
-            a, b = load_row(target, at + i), load_row(target, at + i + WIDE)
-            c, d = load_row(target, at + i + 2 * WIDE), load_row(target, at + i + 3 * WIDE)
-        for k in range(len(weights)):
-            j, weight = start + k * length + i, weights[k]
-            a, b = a + weight * load_row(source, j), b + weight * load_row(source, j + WIDE)
-            c, d = c + weight * load_row(source, j + 2 * WIDE), d + weight * load_row(source, j + 3 * WIDE)
-        store(target, at + i, a)
-        store(target, at + i + WIDE, b)
-        store(target, at + i + 2 * WIDE, c)
-        store(target, at + i + 3 * WIDE, d)
+            a, b, c, d = load_row(own, 0), load_row(own, WIDE), load_row(own, 2 * WIDE), load_row(own, 3 * WIDE)
+        for k in range(taps):
+            run, weight = address(source, k * length + i), row(weights[k])
+            a, b = a + weight * load_row(run, 0), b + weight * load_row(run, WIDE)
+            c, d = c + weight * load_row(run, 2 * WIDE), d + weight * load_row(run, 3 * WIDE)
+        store_rows(own, WIDE, (a, b, c, d))
     points = length - length % LANES
     for i in range(blocks, points, LANES):
-        vector = load_point(target, at + i) if add else point(0, 0, 0, 0)
-        for k in range(len(weights)):
-            vector += weights[k] * load_point(source, start + k * length + i)
-        store(target, at + i, vector)
+        vector = load_point(target, i) if add else point(0, 0, 0, 0)
+        for k in range(taps):
+            vector += weights[k] * load_point(source, k * length + i)
+        store(target, i, vector)
     for i in range(points, length):
-        scalar = target[at + i] if add else np.float32(0)
-        for k in range(len(weights)):
-            scalar += weights[k] * source[start + k * length + i]
-        target[at + i] = scalar
+        scalar = target[i] if add else np.float32(0)
+        for k in range(taps):
+            scalar += weights[k] * source[k * length + i]
+        target[i] = scalar
 
 
 @part
-def _filter_outer(
-    source: np.ndarray,
-    start: int,
-    length: int,
-    first: np.ndarray,
-    weights: np.ndarray,
-    target: np.ndarray,
-    at: int,
-    add: bool,
-) -> None:
-    for i in range(len(first)):
-        for k in range(0, weights.shape[1], _STREAMS):
-            run, some = start + (first[i] + k) * length, weights[i, k : k + _STREAMS]
-            _mix_rows(source, run, length, some, target, at + i * length, add or k > 0)
-
-
-@part
-def _filter_last(
-    source: np.ndarray,
-    rows: int,
-    width: int,
-    lanes: int,
-    first: np.ndarray,
-    weights: np.ndarray,
-    target: np.ndarray,
-    at: int,
-    add: bool,
-) -> None:
-    """Four rows at a time: they share each weight, and their sums do not wait for one another."""
-    count, taps = weights.shape
-    for top in range(0, rows, 4):
-        r1, r2, r3 = min(top + 1, rows - 1), min(top + 2, rows - 1), min(top + 3, rows - 1)
-        s0, s1, s2, s3 = top * width * lanes, r1 * width * lanes, r2 * width * lanes, r3 * width * lanes
-        t0, t1, t2, t3 = (
-            at + top * count * lanes,
-            at + r1 * count * lanes,
-            at + r2 * count * lanes,
-            at + r3 * count * lanes,
-        )
-        for x in range(count):
-            j, i = first[x] * lanes, x * lanes
-            if lanes == LANES:
-                a = b = c = d = point(0, 0, 0, 0)
-                if add:
-                    a, b = load_point(target, t0 + i), load_point(target, t1 + i)
-                    c, d = load_point(target, t2 + i), load_point(target, t3 + i)
-                for k in range(taps):
-                    weight, n = weights[x, k], j + k * LANES
-                    a, b = a + weight * load_point(source, s0 + n), b + weight * load_point(source, s1 + n)
-                    c, d = c + weight * load_point(source, s2 + n), d + weight * load_point(source, s3 + n)
-                store(target, t0 + i, a)
-                store(target, t1 + i, b)
-                store(target, t2 + i, c)
-                store(target, t3 + i, d)
-                continue
-            for channel in range(lanes):
-                m, sums = i + channel, point(0, 0, 0, 0)
-                if add:
-                    sums = point(read(target, t0 + m), read(target, t1 + m), read(target, t2 + m), read(target, t3 + m))
-                for k in range(taps):
-                    n = j + k * lanes + channel
-                    column = point(
-                        read(source, s0 + n), read(source, s1 + n), read(source, s2 + n), read(source, s3 + n)
-                    )
-                    sums += weights[x, k] * column
-                target[t0 + m], target[t1 + m] = lane(sums, 0), lane(sums, 1)
-                target[t2 + m], target[t3 + m] = lane(sums, 2), lane(sums, 3)
+def _filter_outer(source: Address, length: int, band: Runs, target: Address, add: bool) -> None:
+    first, weights, count, taps = band
+    for i in range(count):
+        for k in range(0, taps, _STREAMS):
+            runs, some = address(source, (first[i] + k) * length), address(weights, i * taps + k)
+            _mix_runs(runs, length, some, min(taps - k, _STREAMS), address(target, i * length), add or k > 0)
 
 
 @inline
-def _convolve_last(
-    source: np.ndarray, rows: int, width: int, first: np.ndarray, columns: np.ndarray, target: np.ndarray
-) -> None:
+def _four_rows(plane: Address, top: int, rows: int, length: int) -> tuple[Address, Address, Address, Address]:
+    """The last is repeated if there are fewer."""
+    second, third, fourth = min(top + 1, rows - 1), min(top + 2, rows - 1), min(top + 3, rows - 1)
+    return (
+        address(plane, top * length),
+        address(plane, second * length),
+        address(plane, third * length),
+        address(plane, fourth * length),
+    )
+
+
+@part
+def _filter_last(source: Address, rows: int, width: int, lanes: int, band: Runs, target: Address, add: bool) -> None:
+    """Four rows at a time: they share each weight, and their sums do not wait for one another."""
+    first, weights, count, taps = band
+    for top in range(0, rows, 4):
+        s0, s1, s2, s3 = _four_rows(source, top, rows, width * lanes)
+        t0, t1, t2, t3 = _four_rows(target, top, rows, count * lanes)
+        for x in range(count * (lanes == LANES)):
+            a = b = c = d = point(0, 0, 0, 0)
+            i, j, own = x * LANES, first[x] * LANES, address(weights, x * taps)
+            if add:
+                a, b, c, d = load_point(t0, i), load_point(t1, i), load_point(t2, i), load_point(t3, i)
+            for k in range(taps):
+                weight, n = own[k], j + k * LANES
+                a, b = a + weight * load_point(s0, n), b + weight * load_point(s1, n)
+                c, d = c + weight * load_point(s2, n), d + weight * load_point(s3, n)
+            store(t0, i, a)
+            store(t1, i, b)
+            store(t2, i, c)
+            store(t3, i, d)
+        for x in range(count * (lanes != LANES)):
+            for channel in range(lanes):
+                i = x * lanes + channel
+                sums = point(t0[i], t1[i], t2[i], t3[i]) if add else point(0, 0, 0, 0)
+                for k in range(taps):
+                    n = (first[x] + k) * lanes + channel
+                    sums += weights[x * taps + k] * point(s0[n], s1[n], s2[n], s3[n])
+                t0[i], t1[i], t2[i], t3[i] = lane(sums, 0), lane(sums, 1), lane(sums, 2), lane(sums, 3)
+
+
+@part
+def _convolve_last(source: Address, rows: int, width: int, band: Runs, columns: Address, target: Address) -> None:
     """Scalars, eight at a time where their runs begin at neighbouring voxels. See `Band.sliding_columns`."""
-    taps, count = columns.shape
+    first, _, count, taps = band
     for r in range(rows):
         x = 0
         while x < count:
-            start = r * width + read(first, x)
-            if x + WIDE <= count and read(first, x + WIDE - 1) - read(first, x) == WIDE - 1:
+            run = address(source, r * width + first[x])
+            if x + WIDE <= count and first[x + WIDE - 1] - first[x] == WIDE - 1:
                 sums = row(0)
                 for k in range(taps):
-                    sums += load_row(columns, k * count + x) * load_row(source, start + k)
+                    sums += load_row(columns, k * count + x) * load_row(run, k)
                 store(target, r * count + x, sums)
                 x += WIDE
             else:
                 one = point(0, 0, 0, 0)
                 for k in range(taps):
-                    one += read(columns, k * count + x) * point(read(source, start + k), 0, 0, 0)
+                    one += columns[k * count + x] * point(run[k], 0, 0, 0)
                 target[r * count + x] = lane(one, 0)
                 x += 1
 
@@ -161,26 +137,29 @@ def _filter_planes(
     columns_x: np.ndarray,
     target: np.ndarray,
     add: bool,
-    plane: np.ndarray,
-    half: np.ndarray,
+    room: np.ndarray,
     begin: int,
     end: int,
 ) -> None:
-    size, rows, columns = height * width * lanes, len(first_y), len(first_x)
+    size, (planes, taps), rows, columns = height * width * lanes, weights_z.shape, len(first_y), len(first_x)
+    along_y = address(first_y, 0), address(weights_y, 0), rows, weights_y.shape[1]
+    along_x = address(first_x, 0), address(weights_x, 0), columns, weights_x.shape[1]
+    plane, half = address(room, 0), address(room, size)
     for item in range(begin, end):
-        n, z = divmod(item, len(first_z))
-        at = item * rows * columns * lanes
-        _filter_outer(source, n * depth * size, size, first_z[z : z + 1], weights_z[z : z + 1], plane, 0, False)
+        n, z = divmod(item, planes)
+        along_z = address(first_z, z), address(weights_z, z * taps), 1, taps
+        own = address(target, item * rows * columns * lanes)
+        _filter_outer(address(source, n * depth * size), size, along_z, plane, False)
         # The pass along x is the slowest, so it runs on whichever side has fewer rows.
         if rows < height:
-            _filter_outer(plane, 0, width * lanes, first_y, weights_y, half, 0, False)
-            _filter_last(half, rows, width, lanes, first_x, weights_x, target, at, add)
-        elif columns_x.size:
-            _convolve_last(plane, height, width, first_x, columns_x, half)
-            _filter_outer(half, 0, columns, first_y, weights_y, target, at, add)
+            _filter_outer(plane, width * lanes, along_y, half, False)
+            _filter_last(half, rows, width, lanes, along_x, own, add)
+            continue
+        if columns_x.size:
+            _convolve_last(plane, height, width, along_x, address(columns_x, 0), half)
         else:
-            _filter_last(plane, height, width, lanes, first_x, weights_x, half, 0, False)
-            _filter_outer(half, 0, columns * lanes, first_y, weights_y, target, at, add)
+            _filter_last(plane, height, width, lanes, along_x, half, False)
+        _filter_outer(half, columns * lanes, along_y, own, add)
 
 
 class _Filter:
@@ -191,12 +170,11 @@ class _Filter:
         (_, rows, columns), (_, height, width) = self.outputs, self.inputs
         sliding = bands[2].sliding_columns if lanes == 1 else _NO_COLUMNS
         self._arguments = *self.inputs, lanes, *bands[0].runs, *bands[1].runs, *bands[2].runs, sliding
-        self._scratch = height * width * lanes, min(height, rows) * max(width, columns) * lanes
+        self._room = (height * width + min(height, rows) * max(width, columns)) * lanes
         self.cost, self.size = max(height * width, rows * columns), math.prod(self.inputs)
 
     def __call__(self, source: np.ndarray, target: np.ndarray, add: bool, begin: int, end: int) -> None:
-        plane, half = np.empty(self._scratch[0], np.float32), np.empty(self._scratch[1], np.float32)
-        _filter_planes(source, *self._arguments, target, add, plane, half, begin, end)
+        _filter_planes(source, *self._arguments, target, add, np.empty(self._room, np.float32), begin, end)
 
 
 _filter = functools.lru_cache(64)(_Filter)

@@ -7,8 +7,9 @@ from torch import Tensor
 from lddmm_torch.ops.cpu.arrays import array, flat_view, output, require_shape, support_of
 from lddmm_torch.ops.cpu.cells import add_to, cross, dots
 from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.memory import load_point
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.simd import lane, larger, load_point, point, smaller, total
+from lddmm_torch.ops.cpu.simd import lane, larger, point, smaller, total
 from lddmm_torch.ops.layout import LANES, Workspace
 
 

@@ -6,9 +6,10 @@ from torch import Tensor
 from lddmm_torch.ops.cpu.arrays import array, columns_of, require_shape
 from lddmm_torch.ops.cpu.cells import combine, cross, dots
 from lddmm_torch.ops.cpu.compiler import inline, kernel
+from lddmm_torch.ops.cpu.memory import address, load_point, store
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.simd import Vector, lane, load_point, point, store, total
-from lddmm_torch.ops.cpu.trilinear import inside, lattice, locate, vector_in
+from lddmm_torch.ops.cpu.simd import Vector, lane, point, total
+from lddmm_torch.ops.cpu.trilinear import inside, lattice, locate, two_wide, vector_in
 from lddmm_torch.ops.layout import LANES, zeros
 from lddmm_torch.ops.reference import NEWTON_STEPS, NEWTON_TOLERANCE
 
@@ -62,14 +63,14 @@ def _displace(
     first, last = begin * _BLOCK * LANES, min(end * _BLOCK * LANES, len(points))
     for i in range(first, last, LANES):
         index, fractions = locate(load_point(points, i), grid)
-        store(moved, i, load_point(points, i) + vector_in(field, index, fractions, grid)[0])
+        store(moved, i, load_point(points, i) + vector_in(address(field, 0), index, fractions, grid)[0])
     for i in range(first, last if steps else first, LANES):
         target, best = load_point(points, i), load_point(moved, i)
         step, least = point(0, 0, 0, 0), np.float32(np.inf)
         for _ in range(steps):
             at = best - step
             index, fractions = locate(at, grid)
-            value, along_z, along_y, along_x = vector_in(undo, index, fractions, grid)
+            value, along_z, along_y, along_x = vector_in(address(undo, 0), index, fractions, grid)
             miss = at + value - target
             size = total(miss * miss)
             if size >= least:
@@ -94,7 +95,8 @@ def displace(field: Tensor, points: Tensor, undo: Tensor | None, matrix: Tensor)
     require_shape(field, (*field.shape[:3], LANES))
     require_shape(field if undo is None else undo, field.shape)
     moved = zeros(points.shape, points)
-    fields = (array(field), array(field), 0) if undo is None else (array(field), array(undo), NEWTON_STEPS)
+    shift = array(two_wide(field, 2))
+    fields = (shift, shift, 0) if undo is None else (shift, array(two_wide(undo, 2)), NEWTON_STEPS)
     flat = columns_of(matrix), array(points).reshape(-1), array(moved).reshape(-1)
     in_parallel(lambda *items: _displace(*fields, *flat, *items), _BLOCK, -(-points.numel() // (_BLOCK * LANES)))
     return moved

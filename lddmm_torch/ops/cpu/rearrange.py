@@ -6,7 +6,8 @@ from llvmlite import ir
 from numba import types
 
 from lddmm_torch.ops.cpu.compiler import intrinsic
-from lddmm_torch.ops.cpu.simd import FLOAT, INT, POINT, ROW, WIDE, element_address, integers, repeated
+from lddmm_torch.ops.cpu.memory import element_address
+from lddmm_torch.ops.cpu.simd import FLOAT, INT, POINT, ROW, WIDE, integers, repeated
 
 
 @intrinsic

@@ -1,7 +1,7 @@
 """Short float32 vectors for numba, as LLVM's own portable vector type.
 
 numba's auto-vectoriser gives up on loops that interpolate. With these, one point (z, y, x, 0) or eight neighbouring
-voxels are one value with ordinary arithmetic. Memory is addressed by flat element index, without bounds checks.
+voxels are one value with ordinary arithmetic.
 """
 
 import operator
@@ -88,44 +88,6 @@ _lanewise(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<"
 _lanewise(equal, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), a.type))
 
 
-def element_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
-
-
-def _loader(kind: _VectorType) -> Any:
-    def load(_: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(
-                element_address(context, builder, array, args[0], args[1], ir.VectorType(FLOAT, kind.lanes)), align=4
-            )
-
-        return kind(array, types.intp), emit
-
-    return intrinsic(load)
-
-
-load_point, load_row = _loader(POINT), _loader(ROW)
-
-
-@intrinsic
-def read(_: Any, array: Any, index: Any) -> Any:
-    """One element, without the test for a negative index that `array[index]` would make."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
-
-    return array.dtype(array, types.intp), emit
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], element_address(context, builder, array, args[0], args[1], args[2].type), align=4)
-
-    return types.void(array, types.intp, value), emit
-
-
 @intrinsic
 def point(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -143,28 +105,25 @@ def row(_: Any, value: Any) -> Any:
     return ROW(types.float32), lambda context, builder, signature, args: repeated(builder, args[0], WIDE)
 
 
+def lanes_between(builder: Any, first: Any, end: Any) -> Any:
+    lanes = integers(range(WIDE))
+    above, below = (builder.icmp_signed(op, lanes, repeated(builder, x, WIDE)) for op, x in ((">=", first), ("<", end)))
+    return builder.and_(above, below)
+
+
 @intrinsic
-def first_lanes(_: Any, value: Any, count: Any) -> Any:
-    """The vector with all but its first `count` lanes set to zero."""
+def between(_: Any, value: Any, first: Any, end: Any) -> Any:
+    """The row with zeros in all lanes but `first` <= lane < `end`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        keep = builder.icmp_signed("<", integers(range(value.lanes)), repeated(builder, args[1], value.lanes))
-        return builder.select(keep, args[0], ir.Constant(args[0].type, None))
+        return builder.select(lanes_between(builder, *args[1:]), args[0], ir.Constant(args[0].type, None))
 
-    return value(value, types.int32), emit
+    return ROW(ROW, types.int32, types.int32), emit
 
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
     return types.float32(value, types.intp), lambda context, builder, signature, args: builder.extract_element(*args)
-
-
-@intrinsic
-def with_lane(_: Any, value: Any, index: Any, scalar: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_element(args[0], args[2], args[1])
-
-    return value(value, types.intp, types.float32), emit
 
 
 @intrinsic

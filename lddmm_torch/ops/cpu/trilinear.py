@@ -6,64 +6,79 @@ In one pass each point is a chain of some eighty dependent cycles, and the proce
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from lddmm_torch.ops.cpu.arrays import scratch
 from lddmm_torch.ops.cpu.compiler import inline, part
+from lddmm_torch.ops.cpu.memory import Address, address, load_point, store, store_rows
 from lddmm_torch.ops.cpu.rearrange import join, store_offsets, transpose
-from lddmm_torch.ops.cpu.simd import (
-    WIDE,
-    Vector,
-    equal,
-    lane,
-    larger,
-    load_point,
-    point,
-    read,
-    smaller,
-    store,
-    truncate,
-)
+from lddmm_torch.ops.cpu.simd import WIDE, Vector, equal, lane, larger, point, smaller, truncate
 from lddmm_torch.ops.layout import LANES
 
 Lattice = Any  # the tuple that `lattice` makes
-Cells = tuple[np.ndarray, np.ndarray]
-NOTES = 6  # for each point: the fractions within its cell along z, y and x, then whether it lies inside along each
+Cells = tuple[Address, Address, int]
+"""For a row of points: the flat index of each one's cell, the rows of `_NOTES`, and how far those lie apart."""
+_NOTES = 6  # the fractions within the cell along z, y and x, then whether the point lies inside along each
 
 
-def empty_cells(count: int) -> Cells:
-    """Room for `locate_row` to write in."""
-    return np.zeros(count + WIDE, np.int32), np.zeros((NOTES, count + WIDE), np.float32)
+def empty_cells(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Room for `Cells`."""
+    pitch = (count // WIDE + 2) * WIDE
+    return np.zeros(pitch, np.int32), scratch(_NOTES, pitch)
+
+
+def two_wide(volumes: Tensor, axis: int) -> Tensor:
+    """Neighbours along x are read together, so a single column is doubled."""
+    return volumes if volumes.shape[axis] > 1 else volumes.repeat_interleave(2, axis)
+
+
+@inline
+def cells_in(offsets: np.ndarray, notes: np.ndarray) -> Cells:
+    return address(offsets, 0), address(notes, 0), len(offsets)
 
 
 @inline
 def lattice(depth: int, height: int, width: int, lanes: int) -> Lattice:
-    """The last voxel of a volume, and its strides. An axis of length 1 has stride 0."""
-    strides = height * width * lanes * (depth > 1), width * lanes * (height > 1), lanes * (width > 1)
-    return (np.float32(depth - 1), np.float32(height - 1), np.float32(width - 1)), strides
+    """The last voxel of a volume that is `two_wide`, its strides, and its last cell. A single plane has stride 0."""
+    strides = height * width * lanes * (depth > 1), width * lanes * (height > 1), lanes
+    last_cell = np.float32(max(depth - 2, 0)), np.float32(max(height - 2, 0)), np.float32(width - 2)
+    return (np.float32(depth - 1), np.float32(height - 1), np.float32(width - 1)), strides, last_cell
 
 
 @inline
-def _two_points(points: np.ndarray, x: int, last: int) -> Vector:
-    return join(load_point(points, min(x, last) * LANES), load_point(points, min(x + 4, last) * LANES))
+def locate_eight(z: Vector, y: Vector, x: Vector, grid: Lattice, cells: Cells, index: int) -> None:
+    """Points beyond the volume are clamped to it."""
+    (top, strides, last), (offsets, notes, pitch) = grid, cells
+    cz, cy, cx = smaller(larger(z, 0), top[0]), smaller(larger(y, 0), top[1]), smaller(larger(x, 0), top[2])
+    low = store_offsets(offsets, index, (smaller(cz, last[0]), smaller(cy, last[1]), smaller(cx, last[2])), strides)
+    found = cz - low[0], cy - low[1], cx - low[2], equal(cz, z), equal(cy, y), equal(cx, x)
+    store_rows(address(notes, index), pitch, found)
+
+
+@inline
+def _two_points(points: Address, k: int) -> Vector:
+    return join(load_point(points, k * LANES), load_point(points, (k + 4) * LANES))
 
 
 @part
-def locate_row(points: np.ndarray, first: int, end: int, grid: Lattice, offsets: np.ndarray, notes: np.ndarray) -> None:
-    """The flat index of each point's cell, and its `NOTES`. Points beyond the volume are clamped to it."""
-    top, pitch, last = grid[0], notes.shape[1], end - 1
-    for i in range(first, end, WIDE):
-        a, b = _two_points(points, i, last), _two_points(points, i + 1, last)
-        z, y, x, _ = transpose(a, b, _two_points(points, i + 2, last), _two_points(points, i + 3, last))
-        cz, cy, cx = smaller(larger(z, 0), top[0]), smaller(larger(y, 0), top[1]), smaller(larger(x, 0), top[2])
-        corner = smaller(cz, max(top[0] - 1, 0)), smaller(cy, max(top[1] - 1, 0)), smaller(cx, max(top[2] - 1, 0))
-        low = store_offsets(offsets, i, corner, grid[1])
-        found = cz - low[0], cy - low[1], cx - low[2], equal(cz, z), equal(cy, y), equal(cx, x)
-        for k in range(NOTES):
-            store(notes, k * pitch + i, found[k])
+def locate_row(points: Address, count: int, grid: Lattice, cells: Cells) -> None:
+    spare = address(cells[1], 3 * cells[2])  # room for a short row, until its notes are written
+    for i in range(0, count, WIDE):
+        index = min(i, max(count - WIDE, 0))  # so that nothing beyond the row is read
+        eight = address(points, index * LANES)
+        if count < WIDE:
+            for k in range(count):
+                store(spare, k * LANES, load_point(points, k * LANES))
+            eight = spare
+        a, b, c, d = _two_points(eight, 0), _two_points(eight, 1), _two_points(eight, 2), _two_points(eight, 3)
+        z, y, x, _ = transpose(a, b, c, d)
+        locate_eight(z, y, x, grid, cells, index)
 
 
 @inline
-def fractions_at(notes: np.ndarray, x: int) -> tuple[float, float, float]:
-    return read(notes, x), read(notes, notes.shape[1] + x), read(notes, 2 * notes.shape[1] + x)
+def fractions_at(cells: Cells, x: int) -> tuple[float, float, float]:
+    _, notes, pitch = cells
+    return notes[x], notes[pitch + x], notes[2 * pitch + x]
 
 
 @inline
@@ -83,11 +98,9 @@ def locate(at: Vector, grid: Lattice) -> tuple[int, tuple[float, float, float]]:
 
 
 @inline
-def vector_in(
-    field: np.ndarray, index: int, fractions: tuple[float, float, float], grid: Lattice
-) -> tuple[Vector, ...]:
+def vector_in(field: Address, index: int, fractions: tuple[float, float, float], grid: Lattice) -> tuple[Vector, ...]:
     """A vector field's value in a cell, and its slopes along z, y and x. Those that go unused cost nothing."""
-    (dz, dy, dx), (fz, fy, fx) = grid[1], fractions
+    (dz, dy, _), dx, (fz, fy, fx) = grid[1], LANES, fractions
     v00, v01 = load_point(field, index), load_point(field, index + dy)
     v10, v11 = load_point(field, index + dz), load_point(field, index + dz + dy)
     x00, x01 = load_point(field, index + dx) - v00, load_point(field, index + dy + dx) - v01

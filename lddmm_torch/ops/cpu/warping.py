@@ -1,56 +1,112 @@
-"""Sampling an image through a map that is upsampled on the way, and the transpose of that."""
+"""Sampling an image through a map that is upsampled on the way."""
 
 import numpy as np
 from torch import Tensor
 
-from lddmm_torch.ops.cpu.arrays import array, columns_of, output, require_shape, support_of
-from lddmm_torch.ops.cpu.cells import add_to, clear, combine, dots, store_some
+from lddmm_torch.ops.cpu.arrays import array, columns_of, output, require_shape, scratch, support_of
 from lddmm_torch.ops.cpu.compiler import inline, kernel, part
+from lddmm_torch.ops.cpu.memory import (
+    Address,
+    address,
+    load_point,
+    load_row,
+    prefetch,
+    read,
+    store,
+    store_rows,
+    store_some,
+)
+from lddmm_torch.ops.cpu.node_rows import mapped, span_beside, tables, two_rows
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.rearrange import gather_pairs, halves, transpose
-from lddmm_torch.ops.cpu.simd import WIDE, Vector, load_point, load_row, point, read, row, store
-from lddmm_torch.ops.cpu.trilinear import Lattice, empty_cells, lattice, locate_row
+from lddmm_torch.ops.cpu.rearrange import gather_pairs, join, transpose
+from lddmm_torch.ops.cpu.simd import WIDE, Vector, between, point
+from lddmm_torch.ops.cpu.trilinear import Cells, Lattice, cells_in, empty_cells, lattice, locate_eight, two_wide
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
 
 @inline
-def _edge(image: np.ndarray, shift: int, offsets: np.ndarray, x: int, fx: Vector) -> tuple[Vector, Vector]:
+def _two_points(line: Address, cells: Address, fractions: Address, x: int) -> Vector:
+    one, other = address(line, cells[x] * 2 * LANES), address(line, cells[x + 4] * 2 * LANES)
+    return join(
+        load_point(one, 0) + fractions[x] * load_point(one, LANES),
+        load_point(other, 0) + fractions[x + 4] * load_point(other, LANES),
+    )
+
+
+@part
+def _upsample(
+    near: Address,
+    far: Address,
+    fz: float,
+    last: int,
+    columns: Address,
+    span: tuple[int, int],
+    cells: Address,
+    fractions: Address,
+    line: Address,
+    coordinates: Address,
+) -> None:
+    """Between two rows of nodes. The line holds each node with its step to the next."""
+    after = point(0, 0, 0, 0)
+    for k in range(min(cells[span[1] - 1] + 1, last), cells[span[0]] - 1, -1):
+        node = load_point(near, k * LANES)
+        node += fz * (load_point(far, k * LANES) - node)
+        store(line, k * 2 * LANES, node)
+        store(line, k * 2 * LANES + LANES, after - node)
+        after = node
+    for x in range(span[0] & -WIDE, span[1], WIDE):
+        a, b = _two_points(line, cells, fractions, x), _two_points(line, cells, fractions, x + 1)
+        c, d = _two_points(line, cells, fractions, x + 2), _two_points(line, cells, fractions, x + 3)
+        z, y, along_x, _ = transpose(a, b, c, d)
+        store_rows(address(coordinates, 3 * x), WIDE, mapped(columns, z, y, along_x))
+
+
+@inline
+def _mixed(near: Address, far: Address, index: int, share: float) -> Vector:
+    return load_row(near, index) + share * (load_row(far, index) - load_row(near, index))
+
+
+@inline
+def _edge(image: Address, shift: int, offsets: Address, x: int, fx: Vector) -> tuple[Vector, Vector]:
     left, right = gather_pairs(image, shift, offsets, x)
     return left + fx * (right - left), right - left
 
 
 @part
 def _sample_row(
-    image: np.ndarray,
-    first: int,
-    end: int,
+    image: Address,
+    span: Address,
+    width: int,
     grid: Lattice,
-    offsets: np.ndarray,
-    notes: np.ndarray,
-    values: np.ndarray,
-    slopes: np.ndarray,
+    cells: Cells,
+    values: Address,
+    slopes: Address,
+    apart: int,
 ) -> None:
-    """Eight voxels at a time. `slopes` may be empty."""
-    (dz, dy, _), pitch = grid[1], notes.shape[1]
-    for x in range(first, end, WIDE):
-        fz, fy, fx = load_row(notes, x), load_row(notes, pitch + x), load_row(notes, 2 * pitch + x)
+    """The slopes along the three axes lie `apart`, which is zero if none are wanted."""
+    (dz, dy, _), (offsets, notes, pitch), low, high = grid[1], cells, span[0], span[1]
+    for x in range(low & -WIDE, high, WIDE):
+        own, first, end, room = address(notes, x), low - x, high - x, width - x
+        ahead = x + 2 * width
+        prefetch(image, offsets[x] + dz + 3 * dy)
+        prefetch(values, ahead)
+        fz, fy, fx = load_row(own, 0), load_row(own, pitch), load_row(own, 2 * pitch)
         (v00, x00), (v01, x01) = _edge(image, 0, offsets, x, fx), _edge(image, dy, offsets, x, fx)
         (v10, x10), (v11, x11) = _edge(image, dz, offsets, x, fx), _edge(image, dz + dy, offsets, x, fx)
         y0, y1 = v01 - v00, v11 - v10
         v0, v1 = v00 + fy * y0, v10 + fy * y1
-        store_some(values, x, end - x, v0 + fz * (v1 - v0))
-        if slopes.size:
+        store_some(values, x, room, between(v0 + fz * (v1 - v0), first, end))
+        if apart:
+            prefetch(slopes, ahead)
+            prefetch(slopes, ahead + apart)
+            prefetch(slopes, ahead + 2 * apart)
             x0, x1 = x00 + fy * (x01 - x00), x10 + fy * (x11 - x10)
-            along_z = (v1 - v0) * load_row(notes, 3 * pitch + x)
-            along_y = (y0 + fz * (y1 - y0)) * load_row(notes, 4 * pitch + x)
-            along_x = (x0 + fz * (x1 - x0)) * load_row(notes, 5 * pitch + x)
-            pairs = transpose(along_z, along_y, along_x, row(0))
-            for k in range(4):
-                low, high = halves(pairs[k])
-                if x + k < end:
-                    store(slopes, (x + k) * LANES, low)
-                if x + k + 4 < end:
-                    store(slopes, (x + k + 4) * LANES, high)
+            along_z = (v1 - v0) * load_row(own, 3 * pitch)
+            along_y = (y0 + fz * (y1 - y0)) * load_row(own, 4 * pitch)
+            along_x = (x0 + fz * (x1 - x0)) * load_row(own, 5 * pitch)
+            store_some(slopes, x, room, between(along_z, first, end))
+            store_some(slopes, x + apart, room, between(along_y, first, end))
+            store_some(slopes, x + 2 * apart, room, between(along_x, first, end))
 
 
 @kernel
@@ -59,98 +115,51 @@ def _warp(
     nodes: np.ndarray,
     cells: np.ndarray,
     fractions: np.ndarray,
+    firsts: np.ndarray,
     columns: np.ndarray,
     spans: np.ndarray,
     values: np.ndarray,
     slopes: np.ndarray,
     line: np.ndarray,
-    points: np.ndarray,
+    rows: np.ndarray,
     offsets: np.ndarray,
     notes: np.ndarray,
     begin: int,
     end: int,
 ) -> None:
-    grid = lattice(image.shape[2], image.shape[3], image.shape[4], 1)
-    cell_x, fraction_x = cells[2], fractions[2]
+    items, channels, image_depth, image_height, image_width = image.shape
+    grid, image_size = lattice(image_depth, image_height, image_width, 1), image_depth * image_height * image_width
+    (_, _, depth, height, width), (_, node_depth, node_height, node_width, _) = values.shape, nodes.shape
+    pitch, node_row, apart = cells.shape[1], node_width * LANES, depth * height * width * (len(slopes) > 0)
+    located = cells_in(offsets, notes)
     for item in range(begin, end):
-        b, z = divmod(item, len(spans))
-        z0, fz = cells[0, z], fractions[0, z]
-        z1 = min(z0 + 1, nodes.shape[1] - 1)
-        for y in range(spans.shape[1]):
-            first, last = spans[z, y, 0], spans[z, y, 1] - 1
-            if first > last:
-                continue
-            y0, fy = cells[1, y], fractions[1, y]
-            y1 = min(y0 + 1, nodes.shape[2] - 1)
-            n00, n01, n10, n11 = nodes[b, z0, y0], nodes[b, z0, y1], nodes[b, z1, y0], nodes[b, z1, y1]
-            for k in range(cell_x[first] * LANES, min(cell_x[last] + 2, nodes.shape[3]) * LANES, LANES):
-                near = load_point(n00, k) + fy * (load_point(n01, k) - load_point(n00, k))
-                far = load_point(n10, k) + fy * (load_point(n11, k) - load_point(n10, k))
-                store(line, k, combine(columns, near + fz * (far - near)))
-            for x in range(first, last + 1):
-                left, right = load_point(line, read(cell_x, x) * LANES), load_point(line, (read(cell_x, x) + 1) * LANES)
-                store(points, x * LANES, left + read(fraction_x, x) * (right - left))
-            locate_row(points, first, last + 1, grid, offsets, notes)
-            for channel in range(image.shape[1]):
-                source, rows = image[b % len(image), channel], (values[b, channel, z, y], slopes[b, channel, z, y])
-                _sample_row(source, first, last + 1, grid, offsets, notes, rows[0], rows[1])
-
-
-@kernel
-def _restrict(
-    slopes: np.ndarray,
-    residual: np.ndarray,
-    cells: np.ndarray,
-    fractions: np.ndarray,
-    columns: np.ndarray,
-    spans: np.ndarray,
-    nodes: np.ndarray,
-    flat: np.ndarray,
-    line: np.ndarray,
-    begin: int,
-    end: int,
-) -> None:
-    """Each task owns planes of nodes, and visits every plane of voxels that touches them."""
-    _, depth, height, width, _ = nodes.shape
-    cell_x, fraction_x, zero = cells[2], fractions[2], point(0, 0, 0, 0)
-    by_z, by_y, by_x = load_point(columns, 0), load_point(columns, 4), load_point(columns, 8)
-    clear(flat, begin * height * width * LANES, end * height * width * LANES)
-    for item in range(begin // depth * len(spans), ((end - 1) // depth + 1) * len(spans)):
-        b, z = divmod(item, len(spans))
-        plane, fz = b * depth + cells[0, z], fractions[0, z]
-        if not begin - 1 <= plane < end:
-            continue
-        for y in range(spans.shape[1]):
-            first, last = spans[z, y, 0], spans[z, y, 1] - 1
-            if first > last:
-                continue
-            low, high = cell_x[first] * LANES, min(cell_x[last] + 2, width) * LANES
-            clear(line, low, high + LANES)
-            for channel in range(slopes.shape[1]):
-                slope_row, residual_row = slopes[b, channel, z, y], residual[b, channel, z, y]
-                cell, both, right = cell_x[first], zero, zero
-                for x in range(first, last + 1):
-                    if read(cell_x, x) != cell:
-                        add_to(line, cell * LANES, both - right)
-                        add_to(line, (cell + 1) * LANES, right)
-                        cell, both, right = read(cell_x, x), zero, zero
-                    force = read(residual_row, x) * load_point(slope_row, x * LANES)
-                    both, right = both + force, right + read(fraction_x, x) * force
-                add_to(line, cell * LANES, both - right)
-                add_to(line, (cell + 1) * LANES, right)
-            for k in range(low, high, LANES):
-                store(line, k, dots((by_z, by_y, by_x, zero), load_point(line, k)))
-            for corner in range(4):
-                dz, dy = corner // 2, corner % 2
-                weight = np.float32((fz if dz else 1 - fz) * (fractions[1, y] if dy else 1 - fractions[1, y]))
-                if weight > 0 and begin <= plane + dz < end:
-                    at = ((plane + dz) * height + cells[1, y] + dy) * width * LANES
-                    for k in range(low, high, LANES):
-                        add_to(flat, at + k, weight * load_point(line, k))
-
-
-def _line(placement: Placement) -> np.ndarray:
-    return np.zeros((placement.nodes[2] + 1) * LANES, np.float32)
+        b, z = divmod(item, depth)
+        z0, spans_z = read(cells, z), address(spans, 2 * z * height)
+        near = address(nodes, (b * node_depth + z0) * node_height * node_row)
+        far = address(near, node_height * node_row * (z0 + 1 < node_depth))
+        for node in range(node_height + 1):
+            before, after = address(rows, (node + 1) % 2 * rows.shape[1]), address(rows, node % 2 * rows.shape[1])
+            span = span_beside(spans_z, address(firsts, 0), node) if node < node_height else (0, 0)
+            if span[0] < span[1]:
+                _upsample(
+                    address(near, node * node_row), address(far, node * node_row), read(fractions, z), node_width - 1,
+                    address(columns, 0), span, address(cells, 2 * pitch), address(fractions, 2 * pitch),
+                    address(line, 0), after,
+                )  # fmt: skip
+            after = after if node < node_height else before
+            for y in range(read(firsts, max(node - 1, 0)), read(firsts, node)):
+                own, fy = address(spans_z, 2 * y), read(fractions, pitch + y)
+                for x in range(own[0] & -WIDE, own[1], WIDE):
+                    to_z, to_y = _mixed(before, after, 3 * x, fy), _mixed(before, after, 3 * x + WIDE, fy)
+                    to_x = _mixed(before, after, 3 * x + 2 * WIDE, fy)
+                    locate_eight(to_z, to_y, to_x, grid, located, x)
+                for channel in range(channels):
+                    volume, at = b * channels + channel, (z * height + y) * width
+                    _sample_row(
+                        address(image, (b % items * channels + channel) * image_size), own, width, grid,
+                        located, address(values, volume * depth * height * width + at),
+                        address(slopes, 3 * volume * apart + at), apart,
+                    )  # fmt: skip
 
 
 def warp(
@@ -163,29 +172,15 @@ def warp(
 ) -> tuple[Tensor, Tensor | None]:
     require_shape(nodes, (nodes.shape[0], *placement.nodes, LANES))
     require_shape(image, (nodes.shape[0], *image.shape[1:5]), shared=True)
-    shape, support = (nodes.shape[0], image.shape[1], *placement.shape), support_of(work, placement.shape)
-    values, gradient = output(work, "warped", shape, image), output(work, "slopes", (*shape, LANES * slopes), image)
-    if image.shape[4] == 1:  # voxels are read in pairs
-        image = image.expand(-1, -1, -1, -1, 2)
-    inputs = array(image), array(nodes), *placement.cells, columns_of(matrix), support.spans
+    volumes, support = (nodes.shape[0], image.shape[1]), support_of(work, placement.shape)
+    values = output(work, "warped", (*volumes, *placement.shape), image)
+    gradient = output(work, "slopes", (*volumes, 3 * slopes, *placement.shape), image)
+    inputs = array(two_wide(image, 4)), array(nodes), *tables(placement), columns_of(matrix), support.spans
+    outputs = array(values), array(gradient).reshape(-1)
 
     def task(begin: int, end: int) -> None:
-        scratch = _line(placement), np.empty((support.width, LANES), np.float32), *empty_cells(support.width)
-        _warp(*inputs, array(values), array(gradient), *scratch, begin, end)
+        room = scratch(placement.nodes[2] * 2 * LANES), two_rows(support.width), *empty_cells(support.width)
+        _warp(*inputs, *outputs, *room, begin, end)
 
-    in_parallel(task, support.plane_sizes, shape[0])
+    in_parallel(task, support.plane_sizes, volumes[0])
     return values, gradient if slopes else None
-
-
-def warp_adjoint(
-    slopes: Tensor, residual: Tensor, placement: Placement, matrix: Tensor, work: Workspace | None = None
-) -> Tensor:
-    require_shape(residual, (*slopes.shape[:2], *placement.shape))
-    require_shape(slopes, (*residual.shape, LANES))
-    support = support_of(work, placement.shape)
-    nodes = output(work, "forces", (slopes.shape[0], *placement.nodes, LANES), slopes)
-    inputs = array(slopes), array(residual), *placement.cells, columns_of(matrix), support.spans
-    outputs = array(nodes), array(nodes).reshape(-1)
-    costs = support.plane_sizes @ placement.bands[0].matrix
-    in_parallel(lambda *items: _restrict(*inputs, *outputs, _line(placement), *items), costs, nodes.shape[0], 1)
-    return nodes

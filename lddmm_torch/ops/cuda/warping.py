@@ -36,12 +36,16 @@ def _warp(
     points += vector(tl.load(matrix + 3), tl.load(matrix + 7), tl.load(matrix + 11))
     corner, strides, fractions, inside = locate(points, IZ, IY, IX)
     first, slot = image + item * image_stride + corner, item * channels * Z * Y * X + index
+    size, (inside_z, inside_y, inside_x) = Z.to(tl.int64) * Y * X, components(inside)
+    slope = 3 * item * channels * size + index
     for _ in range(channels):
         value, dz, dy, dx = trilinear(first, strides, 1, fractions, live)
         tl.store(values + slot, value, valid)
         if slopes is not None:
-            tl.store(vectors_at(slopes, slot), inside * vector(dz, dy, dx), valid)
-        first, slot = first + IZ.to(tl.int64) * IY * IX, slot + Z * Y * X
+            tl.store(slopes + slope, inside_z * dz, valid)
+            tl.store(slopes + slope + size, inside_y * dy, valid)
+            tl.store(slopes + slope + 2 * size, inside_x * dx, valid)
+        first, slot, slope = first + IZ.to(tl.int64) * IY * IX, slot + size, slope + 3 * size
 
 
 def warp(
@@ -56,9 +60,9 @@ def warp(
     expect(matrix, 4, 4)
     stride, shape = expect(image, len(nodes), *image.shape[1:5], shared=True), tuple(map(int, placement.shape))
     values = image.new_empty((len(nodes), image.shape[1], *shape))
-    gradient = image.new_empty((*values.shape, LANES)) if slopes else None
+    gradient = image.new_empty((*values.shape[:2], 3, *shape)) if slopes else None
     sources = image, stride, *image.shape[1:], nodes, *nodes.shape[1:4], matrix
-    voxels = *shape, *tables_of(placement, image), max(shape), *mask_of(work, shape, image)
+    voxels = *shape, *tables_of(placement, image), placement.cells[0].shape[1], *mask_of(work, shape, image)
     launch(_warp, len(nodes), math.prod(shape), *sources, *voxels, values, gradient)
     return values, gradient
 
@@ -73,14 +77,17 @@ def _restrict(
     item, index, valid = own_voxels(NZ * plane, BLOCK)
     row = index // plane % NZ
     first = tl.load(firsts + row) * plane + index % plane
-    force = tl.full((BLOCK, 4), 0.0, tl.float32)
+    size, z = Z.to(tl.int64) * plane, tl.full((BLOCK, 1), 0.0, tl.float32)
+    y, x = z, z
     for tap in range(taps):
         voxel, share = first + tap * plane, tl.load(runs + row * taps + tap)
         live = supported(mask, mask_stride, voxel, valid & (share != 0))
         for channel in range(channels):
-            slot = (item * channels + channel) * Z * plane + voxel
-            force += share * tl.load(residual + slot, live, 0.0) * tl.load(vectors_at(slopes, slot), live, 0.0)
-    z, y, x = components(force)
+            volume = (item * channels + channel) * size
+            pull, slope = share * tl.load(residual + volume + voxel, live, 0.0), slopes + 3 * volume + voxel
+            z += pull * tl.load(slope, live, 0.0)
+            y += pull * tl.load(slope + size, live, 0.0)
+            x += pull * tl.load(slope + 2 * size, live, 0.0)
     pulled = z * _row(matrix, 0) + y * _row(matrix, 1) + x * _row(matrix, 2)
     tl.store(vectors_at(forces, item * NZ * plane + index), pulled, valid)
 
@@ -89,7 +96,7 @@ def warp_adjoint(
     slopes: Tensor, residual: Tensor, placement: Placement, matrix: Tensor, work: Workspace | None = None
 ) -> Tensor:
     expect(residual, *slopes.shape[:2], *placement.shape)
-    expect(slopes, *residual.shape, LANES)
+    expect(slopes, *residual.shape[:2], 3, *placement.shape)
     expect(matrix, 4, 4)
     z, y, x = transposed(placement.bands)
     (firsts, runs), plane = tables_of(z, slopes), residual.shape[3:]
