@@ -250,6 +250,10 @@ VOXELS_AT_ONCE = 300_000, 40_000_000
 """Of all the strings that run together, on a CPU and on a GPU. A CPU gains only while a launch costs more than its
 work. A GPU needs about 100 bytes for each voxel, so this fits into 4 GB."""
 
+VOXELS_SIDE_BY_SIDE = 30_000, 16_000_000
+"""On a CPU, descents get threads of their own if each has the first number of voxels: a smaller one is mostly Python,
+which runs on one thread at a time. Together they have at most the second, which takes under 2 GB."""
+
 SMALL_IMAGE = 300_000
 """Voxels. Up to here iterations at full resolution cost so little that the strings get six times as many."""
 

@@ -24,6 +24,7 @@ from lddmm_torch.cli.groups import with_groups
 from lddmm_torch.cli.interrupts import Interrupts
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.late_imports import postpone_torch_tracing, withhold_pydicom
+from lddmm_torch.io.memory import share_one_heap
 from lddmm_torch.io.messages import is_foreseen, one_line
 
 _TRACEBACK = "--traceback"
@@ -103,6 +104,7 @@ def run() -> None:
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # fewer page faults in large tensors
     os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")  # it colours thousands that it never shows
+    share_one_heap()
     withhold_pydicom()
     postpone_torch_tracing()
     gc.set_threshold(1_000_000)  # importing torch makes about as many objects, none of them garbage

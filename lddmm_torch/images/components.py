@@ -33,6 +33,11 @@ class Components:
     init: Any = None
     checked: Any = None  # a transform that is to be judged in place of finding one
 
+    @property
+    def are_built_in(self) -> bool:
+        """Whether the user gave no module."""
+        return all(getattr(self, name) is None for name in _REPLACED)
+
 
 def separated(arguments: dict[str, Any]) -> tuple[Components, dict[str, Any]]:
     """The components among a registration's keyword arguments, and the settings."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from lddmm_torch import constants
 from lddmm_torch.images.candidates import (
@@ -27,8 +27,12 @@ from lddmm_torch.matching.evidence import FineDetail, explained_share
 from lddmm_torch.matching.following import follow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Stage
+from lddmm_torch.matching.side_by_side import room_side_by_side, together
 from lddmm_torch.matching.solver import Descent
+from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn import SumOfGaussiansKernel
+from lddmm_torch.nn.fields import in_3d
+from lddmm_torch.ops.layout import index_grid
 
 
 def choose_kernel(usual: KernelChoice, stages: Sequence[Stage], scale: float, may_widen: bool) -> KernelChoice:
@@ -83,8 +87,21 @@ class _Trials:
         self.solvers = [with_kernel(usual.solver, each, constants.FULL_STEP_WIDTH) for each in self.kernels]
         self._trials: dict[int, Descent] = {}
         self._scores: dict[int, float] = {}
+        self._plain = [stage for stage in usual.stages if stage.shrink >= self.coarse[-1].shrink] or self.coarse
+        self._level = self.pyramid.level(self.coarse[-1].shrink)
+        if room_side_by_side(self._level) > 1:  # most pairs need all three, and a second core would be idle
+            together(self._level, lambda: self._score(SMOOTH), lambda: (self._at_start, self._usual_trial))
         self.share = self._share(self.trial(SMOOTH))
         self.reasons = [f"On a coarse level one image explains {self.share:.0%} of the other's local variance."]
+
+    @cached_property
+    def _usual_trial(self) -> Descent:
+        return self.usual.solver.descend(self._plain)
+
+    @cached_property
+    def _at_start(self) -> float:
+        nodes = spanning_grid(self.pyramid.box, in_3d(self.coarse[-1].lattice.nodes))
+        return self._agreement(NodeMap(index_grid(nodes.shape, self._level.values), nodes, self.usual.solver.world))
 
     def trial(self, rung: int) -> Descent:
         if rung not in self._trials:
@@ -92,7 +109,7 @@ class _Trials:
         return self._trials[rung]
 
     def _share(self, descent: Descent) -> float:
-        return explained_share(self.pyramid.level(self.coarse[-1].shrink), descent.map)
+        return explained_share(self._level, descent.map)
 
     @cached_property
     def _agreement(self) -> Callable[[NodeMap], float]:
@@ -137,30 +154,39 @@ class _Trials:
 
     def detailed(self) -> KernelChoice | None:
         """The usual kernel, if it follows the large motion as the smooth one does and then gains clearly on it."""
-        usual = self.usual
-        plain = [stage for stage in usual.stages if stage.shrink >= self.coarse[-1].shrink] or self.coarse
-        trial = usual.solver.descend(plain)
+        trial = self._usual_trial
         if (share := self._share(trial)) >= constants.SHARES_FOR_SOFTER[-1]:
             if self.is_astray(trial):
                 return None
             self.reasons.append("The detailed kernel leaves too little noise to need a stiffer one.")
-            return self._usual_after(plain, trial)
+            return self._usual_after(trial)
         somewhat_more, far_more = (1 - share > factor * (1 - self.share) for factor in constants.LOST_MOTION)
         if far_more or (somewhat_more and self._agreement(trial.map) < self._score(SMOOTH)):
             self.reasons.append("The detailed kernel did not follow the motion as well.")
             return None
         # Its narrow Gaussians have nothing to hold on to until the next level.
-        smooth = self._agreement(self.solvers[SMOOTH].resume(self.trial(SMOOTH), self.brief).map)
-        trial = usual.solver.resume(trial, self.brief)
-        gain = self._agreement(trial.map) / max(smooth, 1e-9) - 1
+        (_, smooth), (trial, found) = self._compared(
+            partial(self.solvers[SMOOTH].resume, self.trial(SMOOTH), self.brief),
+            partial(self.usual.solver.resume, trial, self.brief),
+        )
+        gain = found / max(smooth, 1e-9) - 1
         self.reasons.append(f"The detailed kernel changes the agreement of the finest detail by {gain:+.0%}.")
         some, clear = constants.GAINS_FOR_DETAIL
         if gain < some or (gain < clear and self._ties(STIFF, self._score(SMOOTH))):
             return None
-        return self._usual_after(plain, trial)
+        return self._usual_after(trial)
 
-    def _usual_after(self, coarse: Sequence[Stage], trial: Descent) -> KernelChoice:
-        stages = [*coarse, *hurried(self.later, self.pyramid)]
+    def _compared(self, one: Callable[[], Descent], other: Callable[[], Descent]) -> tuple[tuple[Descent, float], ...]:
+        """Descents to the level after the coarse ones, each with its agreement."""
+
+        def scored(run: Callable[[], Descent]) -> tuple[Descent, float]:
+            descent = run()
+            return descent, self._agreement(descent.map)
+
+        return together(self.pyramid.level(self.later[0].shrink), partial(scored, one), partial(scored, other))
+
+    def _usual_after(self, trial: Descent) -> KernelChoice:
+        stages = [*self._plain, *hurried(self.later, self.pyramid)]
         return replace(self.usual, stages=stages, trial=trial, reason=self._reason(NAMES[DETAILED]))
 
     def searched(self, rung: int) -> KernelChoice | None:
@@ -174,9 +200,10 @@ class _Trials:
         if self._agreement(start) < constants.SEARCH_CONTENDS * self._score(rung):
             self.reasons.append("A search over displacements matches far worse.")
             return None
-        trial = solver.descend([*self.coarse[len(replaced) :], self.later[0]], follow(solver, replaced, start))
-        self._trials[rung] = solver.resume(self.trial(rung), self.later[:1])
-        found, usual = self._agreement(trial.map), self._agreement(self.trial(rung).map)
+        (trial, found), (self._trials[rung], usual) = self._compared(
+            lambda: solver.descend([*self.coarse[len(replaced) :], self.later[0]], follow(solver, replaced, start)),
+            partial(solver.resume, self.trial(rung), self.later[:1]),
+        )
         if found <= max(constants.SEARCH_LEAD * usual, constants.LEAST_AGREEMENT):
             self.reasons.append(f"A search over displacements does no better ({found:.3f} against {usual:.3f}).")
             return None
@@ -197,8 +224,7 @@ class _Trials:
 
     def are_misled(self) -> bool:
         """Whether the coarse levels undo a good start, as they do if the two outlines differ by modality."""
-        at_start = self._agreement(self.trial(SMOOTH).map.at_rest())
-        return at_start > constants.MISLED * max(self._score(SMOOTH), constants.LEAST_AGREEMENT)
+        return self._at_start > constants.MISLED * max(self._score(SMOOTH), constants.LEAST_AGREEMENT)
 
     def from_the_start(self) -> KernelChoice:
         """Without the coarse levels; and without the next, and stiffer still, if that misleads as well."""

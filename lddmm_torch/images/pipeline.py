@@ -24,13 +24,14 @@ from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.setup import Setup
 from lddmm_torch.images.uncertainty.ensemble import Mapper
 from lddmm_torch.images.uncertainty.error_bound import bound_beside, error_bound, moving_voxel
-from lddmm_torch.images.uncertainty.figures import measure, overlap_of_boxes
+from lddmm_torch.images.uncertainty.figures import judged_shrink, measure, overlap_of_boxes, reverse_map
 from lddmm_torch.images.uncertainty.predictors import Predictors, error_grid, predictors
 from lddmm_torch.images.uncertainty.spread import Spread, on_image_grid
 from lddmm_torch.images.uncertainty.strings import shaken
 from lddmm_torch.images.uncertainty.verdict import judge, no_overlap
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
+from lddmm_torch.matching.side_by_side import together
 from lddmm_torch.transforms.base import AffineTransform, Transform
 
 Progress = Callable[[str, float], None]
@@ -115,10 +116,15 @@ class Pipeline:
                 tried[:] = [FlowTransform(flow.cpu(), lower_matrix(world, grid.ndim), shift=shift.cpu())]
                 return not tried[0].survey(grid, shift)[1].array.min() > 0
 
-            flow, shift = flow.unfolded(folds)
+            # The verdict's own registration knows nothing of this one, so it need not wait.
+            (flow, shift), reverse = together(
+                setup.scalars.level(judged_shrink(setup.scalars)),
+                partial(flow.unfolded, folds),
+                lambda: None if apart else reverse_map(setup.scalars, world),
+            )
         with self._stage("verdict"):
             self.found = NodeMap.of(shift, flow.grid, world)
-            verdict = apart or self._judge(tried[0])
+            verdict = apart or self._judge(tried[0], reverse)
         if settings.error_map and start and (verdict != "failed" or settings.keep_failed):
             with self._stage("error map"):
                 if settings.is_linear:
@@ -159,12 +165,12 @@ class Pipeline:
         _, found, bound = max(tried, key=lambda attempt: attempt[0])
         return bound_beside(self.found, found, bound, self.setup.scalars)
 
-    def _judge(self, transform: FlowTransform) -> Verdict:
+    def _judge(self, transform: FlowTransform, reverse: NodeMap | None) -> Verdict:
         guides, miss = self.setup.solver.guides, None
         if guides is not None and self.fixed.subject.points is not None:
             gaps = transform.map_points(self.fixed.subject.points) - self.moving.subject.points
             miss = float(np.median(np.linalg.norm(gaps, axis=1))) / guides.error
-        figures = measure(self.setup.scalars, self.found)
+        figures = measure(self.setup.scalars, self.found, reverse)
         return judge(figures, self.setup.start, is_linear=self.settings.is_linear, point_miss=miss)
 
     def _result(

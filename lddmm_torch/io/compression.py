@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import struct
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
 
 import numpy as np
 from isal import igzip, isal_zlib
+
+from lddmm_torch.futures import in_order
 
 CHUNK_BYTES = 1 << 21
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no date, so that bytes repeat
@@ -51,13 +53,9 @@ def _deflate(chunk: np.ndarray) -> tuple[bytes, int, int]:
 
 def _deflate_all(chunks: Iterable[np.ndarray]) -> Iterator[tuple[bytes, int, int]]:
     threads = min(os.cpu_count() or 1, 4)
-    pending: deque[Future[tuple[bytes, int, int]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
-        for chunk in chunks:
-            pending.append(pool.submit(_deflate, chunk))
-            if len(pending) > 2 * threads:  # Executor.map would hold every chunk at once
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+        for future in in_order(partial(pool.submit, _deflate), chunks, lambda: 2 * threads + 1):
+            yield future.result()
 
 
 def write_arrays(arrays: Iterable[np.ndarray], path: Path, *, compress: bool) -> None:

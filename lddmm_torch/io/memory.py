@@ -1,16 +1,16 @@
 """Making room: refusing work that cannot fit, before the system kills it, and touching pages before they are needed."""
 
+import ctypes
 import os
 from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
 
 from lddmm_torch.errors import InputError
 
 _ALWAYS_FITS = 64 << 20
 _HEAP_BLOCK, _PAGE = 16 << 20, 4096
 _MOST_WARMED = 512 << 20  # about as much as can be touched while torch loads
+_IS_GLIBC, _M_ARENA_MAX = "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ()), -8
 
 
 def _cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
@@ -43,13 +43,22 @@ def require_memory(bytes_needed: float, what: str) -> None:
         raise InputError(f"{what} needs about {bytes_needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB is free")
 
 
+def share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, whose pages are all fresh. For a process that is ours."""
+    if _IS_GLIBC:
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def warm_heap(size: float) -> Callable[[], None]:
     """Take that many bytes for the calling thread. The task touches and frees them, and may run on an idle core.
 
     The first touch of memory costs up to seconds a gigabyte in a virtual machine. glibc hands freed blocks out again.
     """
-    is_glibc = "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ())
-    if not is_glibc or size > 4 * _MOST_WARMED:  # so large a job's arrays would not fit in, and it would raise the peak
+    import numpy as np
+
+    if (
+        not _IS_GLIBC or size > 4 * _MOST_WARMED
+    ):  # so large a job's arrays would not fit in, and it would raise the peak
         return lambda: None
     np.empty(_HEAP_BLOCK + _PAGE, np.uint8)  # having freed one, glibc takes smaller blocks from its heap
     blocks = [np.empty(_HEAP_BLOCK, np.uint8) for _ in range(int(min(size, _MOST_WARMED)) // _HEAP_BLOCK)]

@@ -11,6 +11,7 @@ from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch, NodeMap
 from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band, spanning_grid
+from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import Placement
 
@@ -50,7 +51,7 @@ def _pooled(channels: Tensor) -> Tensor:
 
 
 def weighted_mean(values: Tensor, weight: Tensor) -> float:
-    return float((values * weight).sum() / weight.sum().clamp(min=1e-12))
+    return float(item_sums((values * weight)[None]) / item_sums(weight[None]).clamp(min=1e-12))
 
 
 def local_fit(level: Level, found: NodeMap) -> tuple[Tensor, Tensor, Tensor]:

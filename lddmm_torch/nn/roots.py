@@ -18,6 +18,7 @@ from lddmm_torch.nn import fields
 from lddmm_torch.nn.fourier import Frequencies, convolve
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.ops import autograd
+from lddmm_torch.ops.cpu.pool import serial_blas
 from lddmm_torch.ops.layout import LANES, Band, Bands, transposed, zeros
 
 _ROW_SUM = 1.58  # of `gaussian_rows`: (2π)^¼
@@ -186,8 +187,9 @@ def _polar(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(B·Bᵀ)^½ and Qᵀ, cut to bands; or B and the identity, if B has hardly more columns than rows."""
     if rows.shape[1] - 3 < constants.MERGED_CONTROLS * (len(rows) - 1) or len(rows) == 1:
         return rows, np.eye(rows.shape[1])
-    left, sizes, right = np.linalg.svd(rows, full_matrices=False)
-    root, merger = (left * sizes) @ left.T, left @ right
+    with serial_blas():
+        left, sizes, right = np.linalg.svd(rows, full_matrices=False)
+        root, merger = (left * sizes) @ left.T, left @ right
     return root * (abs(root) > 1e-3), merger * (abs(merger) > 1e-4)
 
 

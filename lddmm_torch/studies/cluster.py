@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 from lddmm_torch import __version__
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
-from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, in_order
+from lddmm_torch.futures import in_order
+from lddmm_torch.studies.workers import AHEAD, Lost, T, Task
 
 if TYPE_CHECKING:
     from distributed import Client, Future

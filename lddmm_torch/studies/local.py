@@ -18,8 +18,9 @@ from multiprocessing.connection import Connection
 from queue import SimpleQueue
 from typing import Any
 
+from lddmm_torch.futures import in_order
 from lddmm_torch.io.memory import available_memory
-from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, in_order
+from lddmm_torch.studies.workers import AHEAD, Lost, T, Task
 
 _PROCESS_BYTES, _VOXEL_BYTES = 500e6, 200
 _ATTEMPTS = 2  # the first death may not be the task's fault

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 T = TypeVar("T")
 
@@ -27,14 +26,3 @@ class Lost:
 class Workers(Protocol):
     def run(self, tasks: Iterable[Task[T]], voxels: int) -> Iterator[T | Lost]:
         """The results in order. `voxels`, of the largest image, says how many tasks fit in memory at once."""
-
-
-def in_order(submit: Callable[[Any], T], items: Iterable[Any], window: Callable[[], int]) -> Iterator[T]:
-    """The future of each item, with no more than `window()` of them submitted and not yet taken."""
-    waiting: deque[T] = deque()
-    for item in items:
-        waiting.append(submit(item))
-        while len(waiting) >= window():
-            yield waiting.popleft()
-    while waiting:
-        yield waiting.popleft()

@@ -1,8 +1,9 @@
 import os
 from contextlib import closing
 
+from lddmm_torch.futures import in_order
 from lddmm_torch.studies.local import LocalWorkers, share_out
-from lddmm_torch.studies.workers import Lost, in_order
+from lddmm_torch.studies.workers import Lost
 
 
 class Evaluated:

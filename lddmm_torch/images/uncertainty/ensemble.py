@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from lddmm_torch.images.uncertainty.noise import StringNoise
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.matching.pyramid import Stage
+from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
 from lddmm_torch.matching.solver import Blocks, Descent, Solver
 from lddmm_torch.matching.volume import coarser_grid
 from lddmm_torch.nn.noise import NoiseField
@@ -61,20 +64,21 @@ class StringRunner:
     start: Blocks | None
     noise: NoiseField
     paired: bool
-    _problems: dict[Stage, ImageProblem] = field(default_factory=dict, repr=False)
+    _problems: dict[tuple[int, Stage], ImageProblem] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_problems": {}}
 
     def _problem(self, stage: Stage) -> ImageProblem:
-        if stage not in self._problems:
+        key = threading.get_ident(), stage  # each thread has its own buffers
+        if key not in self._problems:
             problem, found = self.solver.problem(stage), None
             if self.start is not None:
                 problem.mismatch.calibrate(problem.nodes(state := problem.root.prolonged(self.start)))
                 found = problem.increments(state, None) if self.paired else None
             problem.draw_noise = StringNoise(self.noise, problem, self.settings.seed, found)
-            self._problems[stage] = problem
-        return self._problems[stage]
+            self._problems[key] = problem
+        return self._problems[key]
 
     @property
     def at_once(self) -> int:
@@ -134,12 +138,17 @@ class Ensemble:
     weighing: tuple[float, float] | None
 
 
-def run_strings(runner: StringRunner, mapper: Mapper, on_string: Callable[[DiscreteFlow], None]) -> Ensemble:
+def run_strings(
+    runner: StringRunner, mapper: Mapper, on_string: Callable[[DiscreteFlow], None], built_in: bool = False
+) -> Ensemble:
+    """Strings get threads of their own only if all modules are `built_in`: a user's may not be safe to share."""
     solver, settings, count = runner.solver, runner.settings, runner.settings.chosen_strings
     grid = coarser_grid(solver.pyramid.box, 2 * min(runner.stages[-1].lattice.node_spacing))
     drift, tube, logs = None, Tube(), []
     size = runner.at_once if mapper is map else 1  # a cluster shares out the strings itself
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    if mapper is map and built_in:
+        mapper = partial(side_by_side, at_once=room_side_by_side(solver.pyramid.level(runner.stages[-1].shrink)))
     is_em = settings.chosen_method == "em"
     for string in runner.by_em(count) if is_em else itertools.chain.from_iterable(mapper(runner, groups)):
         to_world = string.drift.new_tensor((solver.world @ string.flow.grid.affine)[:3, :3])

@@ -63,8 +63,13 @@ def overlap_of_boxes(pyramid: Pyramid, world: np.ndarray) -> float:
     return float(max(shares))
 
 
-def reverse_map(pyramid: Pyramid, world: np.ndarray, shrink: int) -> NodeMap:
-    """The inverse of a stiff registration in the other direction, down to one level. No setting has a part in it."""
+def judged_shrink(pyramid: Pyramid) -> int:
+    return pyramid.shrink_for(constants.JUDGED_VOXELS[pyramid.ndim])
+
+
+def reverse_map(pyramid: Pyramid, world: np.ndarray) -> NodeMap:
+    """The inverse of a stiff registration in the other direction, down to the judged level. No setting affects it."""
+    shrink = judged_shrink(pyramid)
     settings, reverse = Settings(), reversed_pyramid(pyramid, world, shrink)
     kernel = model.default_kernel(settings, pyramid.unit, pyramid.extent)
     solver = Solver(reverse, model.model_of(settings, kernel, model.default_similarity(settings), pyramid))
@@ -97,12 +102,12 @@ def _weighted_median(values: Tensor, weight: Tensor) -> float:
     return float(ordered[torch.searchsorted(total, total[-1:] / 2).clamp(max=len(total) - 1)])
 
 
-def measure(pyramid: Pyramid, found: NodeMap) -> Figures:
-    shrink = pyramid.shrink_for(constants.JUDGED_VOXELS[pyramid.ndim])
-    level = pyramid.level(shrink)
+def measure(pyramid: Pyramid, found: NodeMap, reverse: NodeMap | None = None) -> Figures:
+    """`reverse` is the `reverse_map`, if that has been made already."""
+    level = pyramid.level(judged_shrink(pyramid))
     own, other = (
         NodeMap(positions(each, level.grid), level.grid, found.world)
-        for each in (found, reverse_map(pyramid, found.world, shrink))
+        for each in (found, reverse or reverse_map(pyramid, found.world))
     )
     gap = distance(own.nodes, other.nodes, level.grid) / (pyramid.extent * pyramid.unit)
     (explained, contrast), (explained_by_other, _) = _explained(level, own), _explained(level, other)

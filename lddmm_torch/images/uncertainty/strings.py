@@ -54,7 +54,8 @@ def shaken(
     if blocks is not None:
         stages = brief_stages(solver, stages, settings.string_iterations or 1, size)
     field = field.to(pyramid.level(1).values.device)
-    found = run_strings(StringRunner(solver, settings, stages, blocks, field, paired), mapper, on_string)
+    runner = StringRunner(solver, settings, stages, blocks, field, paired)
+    found = run_strings(runner, mapper, on_string, setup.components.are_built_in)
 
     nodes, ndim = lower_grid(found.grid, grid), grid.ndim
     tube = found.covariance[..., :ndim, :ndim].movedim(0, 3).reshape(*nodes.shape, -1).cpu().numpy()

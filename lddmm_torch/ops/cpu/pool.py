@@ -10,8 +10,9 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from queue import SimpleQueue
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,6 +26,32 @@ class _Local(threading.local):
 
 
 _local = _Local()
+_sharers: set[int] = set()
+_blas = threading.Lock()  # the limit is the whole process's
+
+
+@contextlib.contextmanager
+def sharing_the_pool() -> Iterator[None]:
+    """The threads that are in this context divide the pool between them."""
+    _sharers.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _sharers.discard(threading.get_ident())
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """OpenBLAS's threads spin for a tenth of a second after they are used, on the cores that the kernels need."""
+    with _blas, _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 class _Job:
@@ -87,6 +114,8 @@ class _Helpers:
 _helpers = functools.cache(_Helpers)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.cache_clear)
+    os.register_at_fork(after_in_child=_sharers.clear)
+    os.register_at_fork(before=_blas.acquire, after_in_parent=_blas.release, after_in_child=_blas.release)
 
 
 @functools.lru_cache(256)
@@ -111,10 +140,10 @@ def in_parallel(
         repeats: the items are that many copies of those in `costs`, end to end.
         pieces_per_thread: more pieces even out a long task; use 1 where each repeats some of its neighbour's work.
     """
-    threads = most = 1 if _local.busy else torch.get_num_threads()
-    if most > 1:
+    most = 1 if _local.busy else torch.get_num_threads()
+    if (threads := most // (len(_sharers) or 1)) > 1:
         key = costs if isinstance(costs, int) else costs.astype(float).tobytes()
-        threads, pieces = _plan(key, repeats, most, pieces_per_thread)
+        threads, pieces = _plan(key, repeats, threads, pieces_per_thread)
     if threads < 2:
         task(0, repeats if isinstance(costs, int) else len(costs) * repeats)
         return
