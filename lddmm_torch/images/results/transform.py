@@ -83,7 +83,7 @@ class FlowTransform(Transform):
                 low, high = max(first - halo, 0), min(planes.stop + halo, depth)
                 visit(planes, slice(first - low, planes.stop - low), points(slice(low, high)))
 
-        in_parallel(task, height * width * on_cpu, depth, 1)  # a GPU needs no more threads
+        in_parallel(task, height * width * on_cpu, depth, overlapping=True)  # a GPU needs no more threads
 
     def survey(self, grid: Grid, shift: Tensor | None = None) -> tuple[Image, Image]:
         """`displacement` and `jacobian` in one pass, on the device of a copy of `shift`. The first grid's are kept."""

@@ -248,5 +248,5 @@ def lncc(
             ring = scratch(2 * rz + 1, height + ry, _COEFFICIENTS * padded)
             _correlate(*images, *settings, rows, ring, line, values[b, c], array(derivative)[b, c], *planes)
 
-    in_parallel(task, support.plane_sizes, count * channels, 1)
+    in_parallel(task, support.plane_sizes, count * channels, overlapping=True)
     return torch.from_numpy(values.sum((1, 2)).astype(np.float32)), derivative

@@ -105,5 +105,7 @@ def distortion(
     values = np.zeros(nodes.shape[:2])
     inputs = array(nodes), float(weight), float(least), support.spans
     outputs = flat_view(force), array(smallest), values.reshape(-1)
-    in_parallel(lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], 1)
+    in_parallel(
+        lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], overlapping=True
+    )
     return torch.from_numpy(values.sum(1).astype(np.float32)), smallest

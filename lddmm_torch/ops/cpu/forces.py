@@ -120,5 +120,5 @@ def warp_adjoint(
     def task(begin: int, end: int) -> None:
         _restrict(*arguments, scratch((support.width + WIDE) * LANES), two_rows(support.width), begin, end)
 
-    in_parallel(task, support.plane_sizes @ placement.bands[0].matrix, nodes.shape[0], 1)
+    in_parallel(task, support.plane_sizes @ placement.bands[0].matrix, nodes.shape[0], overlapping=True)
     return nodes

@@ -204,6 +204,6 @@ def trace_adjoint(
         lambda *items: _deposit(*deposit, *empty_cells(support.width), *items),
         busy,
         path.shape[0] * increments.shape[1],
-        1,
+        overlapping=True,
     )
     return momenta if fields is increments else momenta.sum(4, keepdim=True), carried if to_start else None

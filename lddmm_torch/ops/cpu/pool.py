@@ -4,13 +4,15 @@ numba's own parallel layer would bring a second OpenMP runtime and does not surv
 output element to one task, which sums in a fixed order, so the bits do not depend on how the work is cut.
 """
 
+import atexit
 import contextlib
 import ctypes
 import functools
 import itertools
 import os
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from queue import SimpleQueue
 from typing import Any
 
@@ -18,6 +20,8 @@ import numpy as np
 import torch
 
 _WORTH_A_THREAD = 12_000  # voxels; waking a thread costs about as much as this many
+_WORTH_AN_OVERLAP = 8  # planes; a piece of local correlation repeats two or three
+_LEFT_AFTER_ROUNDS = 0.45, 0.2, 0.08  # a core may run at half the speed of another, so each round takes about half
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
 
 
@@ -76,19 +80,40 @@ class _Helpers:
     """Threads that wait for jobs. An executor's futures would cost as much as a small kernel does."""
 
     def __init__(self, count: int) -> None:
-        self._jobs: SimpleQueue[tuple[_Job, threading.Lock]] = SimpleQueue()
+        self._jobs: SimpleQueue[tuple[_Job, threading.Lock] | None] = SimpleQueue()
+        self._posted, self._finished, self._avoided = np.zeros(1, np.int64), np.zeros(1, np.int64), None
+        self._await_change: Callable[[np.ndarray, int], None] = lambda *_: None
+        if sys.platform == "linux":
+            from lddmm_torch.ops.cpu.waiting import await_change
+
+            self._await_change = await_change
+            await_change(self._posted, 1)  # compiled here, since a fork must not find a helper holding numba's lock
         self._threads = [threading.Thread(target=self._serve, name=f"lddmm_{n}", daemon=True) for n in range(count)]
-        self._avoided = None
         for thread in self._threads:
             thread.start()
+        atexit.register(self._stop)  # none may be in a kernel while Python is taken apart
 
     def _serve(self) -> None:
-        while True:
-            job, seat = self._jobs.get()
+        while offer := self._jobs.get():
+            job, seat = offer
             if seat.acquire(blocking=False):  # or else the job is over
                 job.drain()
                 seat.release()
-            del job  # it holds the caller's arrays
+                self._finished += 1
+            del job, offer  # they hold the caller's arrays
+            seen = int(self._posted[0])
+            if self._jobs.empty():
+                self._await_change(self._posted, seen)
+
+    def _post(self, offers: Iterable[tuple[_Job, threading.Lock] | None]) -> None:
+        for offer in offers:
+            self._jobs.put(offer)
+        self._posted += 1
+
+    def _stop(self) -> None:
+        self._post(None for _ in self._threads)
+        for thread in self._threads:
+            thread.join()
 
     def _keep_off_this_core(self) -> None:
         """Linux likes to wake a thread on the core that woke it, where a short task then waits its turn."""
@@ -102,10 +127,12 @@ class _Helpers:
     def run(self, job: _Job, helpers: int) -> None:
         self._keep_off_this_core()
         seats = [threading.Lock() for _ in range(helpers)]
-        for seat in seats:
-            self._jobs.put((job, seat))
+        self._post((job, seat) for seat in seats)
         job.drain()
         for seat in seats:
+            seen = int(self._finished[0])
+            if seat.locked():
+                self._await_change(self._finished, seen)
             seat.acquire()
         if job.errors:
             raise job.errors[0]
@@ -119,31 +146,35 @@ if hasattr(os, "register_at_fork"):
 
 
 @functools.lru_cache(256)
-def _plan(costs: bytes | int, repeats: int, threads: int, each: int) -> tuple[int, tuple[tuple[int, int], ...]]:
-    """How many threads the work is worth, and pieces of about equal cost for them."""
+def _plan(costs: bytes | int, repeats: int, threads: int, overlapping: bool) -> tuple[int, tuple[tuple[int, int], ...]]:
+    """How many threads the work is worth, and pieces for them."""
     cumulative = np.cumsum(np.tile(costs if isinstance(costs, int) else np.frombuffer(costs), repeats))
     threads = min(threads, len(cumulative), int(cumulative[-1:].sum() // _WORTH_A_THREAD))
     if threads < 2:
         return 1, ()
-    count = threads * (each if cumulative[-1] > 20 * threads * _WORTH_A_THREAD else 1)
-    cuts = np.abs(cumulative - cumulative[-1] * np.arange(1, count)[:, None] / count).argmin(1) + 1
+    # Pieces get smaller, so that a thread which starts late, or has a slower core, does not keep the others waiting.
+    least = threads * max(_WORTH_A_THREAD / cumulative[-1], overlapping * _WORTH_AN_OVERLAP / len(cumulative))
+    left = [share for share in _LEFT_AFTER_ROUNDS if share >= least]
+    shares = -np.diff([1, *left, 0])
+    ends = np.cumsum(np.repeat(shares, threads))[:-1, None] / threads
+    cuts = np.abs(cumulative - cumulative[-1] * ends).argmin(1) + 1
     return threads, tuple(itertools.pairwise(sorted({0, *cuts.tolist(), len(cumulative)})))
 
 
 def in_parallel(
-    task: Callable[[int, int], object], costs: np.ndarray | int, repeats: int = 1, pieces_per_thread: int = 3
+    task: Callable[[int, int], object], costs: np.ndarray | int, repeats: int = 1, overlapping: bool = False
 ) -> None:
     """Call `task(first, end)` on ranges that together cover the items, on as many threads as torch is set to use.
 
     Args:
         costs: the work in each item, in voxels.
         repeats: the items are that many copies of those in `costs`, end to end.
-        pieces_per_thread: more pieces even out a long task; use 1 where each repeats some of its neighbour's work.
+        overlapping: whether each piece repeats some of its neighbour's work, so that there should be fewer.
     """
     most = 1 if _local.busy else torch.get_num_threads()
     if (threads := most // (len(_sharers) or 1)) > 1:
         key = costs if isinstance(costs, int) else costs.astype(float).tobytes()
-        threads, pieces = _plan(key, repeats, threads, pieces_per_thread)
+        threads, pieces = _plan(key, repeats, threads, overlapping)
     if threads < 2:
         task(0, repeats if isinstance(costs, int) else len(costs) * repeats)
         return
