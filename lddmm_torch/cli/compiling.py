@@ -1,22 +1,30 @@
-"""The first run on a machine: a second process compiles half of the kernels. Free of torch."""
+"""The first run on a machine: other processes help to compile the kernels. Free of torch."""
 
 import gc
 import os
-import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import DEVNULL, Popen
 from types import FunctionType
-from typing import Any
 
 from lddmm_torch.io.late_imports import postpone_torch_tracing
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "forces", "maps", "momenta", "warping"
-# The halves take equally long, and only one needs the parts that interpolate.
-_OWN_HALF = "trace", "trace_adjoint", "warp", "warp_adjoint", "displace", "determinant", "kinetic", "adam"
-_HELPERS_HALF = "separable", "lncc", "distortion"
+# The longest first. Those of a group share parts, which each process has to compile for itself.
+_GROUPS = (
+    ("trace", "trace_adjoint", "displace"),
+    ("warp", "warp_adjoint"),
+    ("lncc",),
+    ("separable",),
+    ("distortion",),
+    ("determinant",),
+    ("kinetic",),
+    ("adam",),
+)
+_MOST_HELPERS = 3  # with more, the first group would be waited for
 
 
 def cache_folder() -> Path | None:
@@ -31,36 +39,46 @@ def cache_folder() -> Path | None:
 
 
 def uncompiled(folder: Path) -> list[str]:
-    """The modules that have nothing in the cache that is newer than their source."""
+    """The modules that have nothing in the cache that is newer than the kernels' source."""
+    from lddmm_torch.ops.cpu.compiler import last_change
 
     def is_cached(module: str) -> bool:
-        written = (_KERNELS / f"{module}.py").stat().st_mtime
-        return any(index.stat().st_mtime >= written for index in folder.glob(f"{module}.*.nbi"))
+        return any(index.stat().st_mtime >= last_change() for index in folder.glob(f"{module}.*.nbi"))
 
     return [module for module in _MODULES if not is_cached(module)]
 
 
 @contextmanager
 def help_to_compile(threads: int | None) -> Iterator[Callable[[], None]]:
-    """Gives a function that compiles this process's half and waits for the other. A helper that fails stops nothing."""
-    folder = cache_folder()
-    if (threads or os.cpu_count() or 1) < 2 or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
+    """Gives a function that compiles what no helper has begun, and waits for them. One that fails stops nothing."""
+    folder, count = cache_folder(), min((threads or os.cpu_count() or 1) - 1, _MOST_HELPERS)
+    if not count or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
         yield lambda: None
         return
-    streams: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    with subprocess.Popen([sys.executable, "-m", __name__], **streams) as helper:
+    with ExitStack() as stack:
+        queue, inlet = os.pipe()  # each byte names a group, and reaches one reader only
+        stack.callback(os.close, queue)
+        os.write(inlet, bytes(range(len(_GROUPS))))
+        os.close(inlet)
+        command, helpers = [sys.executable, "-m", __name__], []
+        for _ in range(count):
+            helpers.append(stack.enter_context(Popen(command, stdin=queue, stdout=DEVNULL, stderr=DEVNULL)))
+            stack.callback(helpers[-1].kill)
 
-        def compile_both_halves() -> None:
-            _compile(_OWN_HALF)
-            helper.wait()
+        def compile_all() -> None:
+            _compile(_taken_from(queue))
+            for helper in helpers:
+                helper.wait()
 
-        try:
-            yield compile_both_halves
-        finally:
-            helper.kill()
+        yield compile_all
 
 
-def _compile(operations: Sequence[str]) -> None:
+def _taken_from(queue: int) -> Iterator[str]:
+    while number := os.read(queue, 1):
+        yield from _GROUPS[ord(number)]
+
+
+def _compile(operations: Iterable[str]) -> None:
     from lddmm_torch.ops import cpu, samples
 
     calls = {name: arguments for name, arguments, _ in samples.cases(for_cpu=True)}
@@ -71,5 +89,5 @@ def _compile(operations: Sequence[str]) -> None:
 if __name__ == "__main__":
     gc.disable()
     postpone_torch_tracing()
-    _compile(_HELPERS_HALF)
+    _compile(_taken_from(sys.stdin.fileno()))
     os._exit(0)  # taking torch apart would keep the other process waiting

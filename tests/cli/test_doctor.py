@@ -29,14 +29,14 @@ def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypa
 
 def test_a_first_run_shares_out_all_of_the_kernels():
     kernels = {name for name, _, _ in samples.cases(for_cpu=True)}
-    assert sorted(compiling._OWN_HALF + compiling._HELPERS_HALF) == sorted(kernels)
+    assert sorted(sum(compiling._GROUPS, ())) == sorted(kernels)
 
 
-def test_a_helper_that_dies_is_not_waited_for(monkeypatch, tmp_path):
+def test_the_work_of_a_helper_that_dies_is_taken_over(monkeypatch, tmp_path):
     compiled = []
     monkeypatch.setattr(compiling, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(compiling, "__name__", "no_such_module")
     monkeypatch.setattr(compiling, "_compile", compiled.extend)
     with compiling.help_to_compile(2) as compile_kernels:
         compile_kernels()
-    assert tuple(compiled) == compiling._OWN_HALF
+    assert tuple(compiled) == sum(compiling._GROUPS, ())
