@@ -4,7 +4,9 @@ import sys
 
 import pytest
 import torch
+from phantoms import pair
 
+from lddmm_torch import write_image
 from lddmm_torch.io import late_imports
 
 
@@ -22,9 +24,32 @@ print("torch.export.exported_program" in sys.modules)
 from torch.export.graph_signature import InputKind
 print(torch.export.Dim("size").__name__, InputKind.BUFFER.name)
 print(len(torch.utils.data.DataLoader(range(6), 2)), torch.distributions.Normal(1.0, 2.0).variance.item())
+bindings = getattr(getattr(torch.cuda, "_utils", None), "_cuda_bindings_runtime", None)
+print(int(bindings.cudaError_t.cudaSuccess) if bindings else 0)
 """
     is_untried = not torch.__version__.startswith(late_imports._TRIED_TORCH)
-    assert printed(code) == [str(is_untried), "size", "BUFFER", "3", "4.0"]
+    assert printed(code) == [str(is_untried), "size", "BUFFER", "3", "4.0", "0"]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "torch.optim.SGD([torch.zeros(1)], lr=0.5).step()",
+        "autograd.separable(torch.ones(1, 2, 2, 2, 4, requires_grad=True), (3, 3, 3)).sum().backward()",
+    ],
+    ids=["optimiser", "operator"],
+)
+def test_what_needs_torchs_compiler_works_although_that_was_postponed(use):
+    start = "from lddmm_torch.io.late_imports import postpone_torch_tracing; postpone_torch_tracing(); import torch"
+    assert printed(f"{start}; from lddmm_torch.ops import autograd; {use}; print('done')") == ["done"]
+
+
+def test_shooting_works_in_a_process_of_its_own(tmp_path):
+    files = tmp_path / "fixed.nii", tmp_path / "moving.nii"
+    for image, file in zip(pair(), files, strict=True):
+        write_image(image, file)
+    command = [sys.executable, "-m", "lddmm_torch", "register", *files, "-o", tmp_path / "out", "--init", "none"]
+    assert "verdict good" in subprocess.check_output([*command, "--shooting"], text=True)
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is warmed")
