@@ -26,6 +26,16 @@ def data():
 
 
 @pytest.fixture
+def three_threads():
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def lddmm(capsys, monkeypatch):
     """Run the command line in this process, which spares each test the import of torch."""
     from lddmm_torch.cli.app import main

@@ -117,11 +117,12 @@ class Pipeline:
                 return not tried[0].survey(grid, shift)[1].array.min() > 0
 
             # The verdict's own registration knows nothing of this one, so it need not wait.
-            (flow, shift), reverse = together(
+            unfolded, reverse = together(
                 setup.scalars.level(judged_shrink(setup.scalars)),
                 partial(flow.unfolded, folds),
                 lambda: None if apart else reverse_map(setup.scalars, world),
             )
+            flow, shift = unfolded
         with self._stage("verdict"):
             self.found = NodeMap.of(shift, flow.grid, world)
             verdict = apart or self._judge(tried[0], reverse)

@@ -7,7 +7,6 @@ import struct
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
 
@@ -54,7 +53,7 @@ def _deflate(chunk: np.ndarray) -> tuple[bytes, int, int]:
 def _deflate_all(chunks: Iterable[np.ndarray]) -> Iterator[tuple[bytes, int, int]]:
     threads = min(os.cpu_count() or 1, 4)
     with ThreadPoolExecutor(threads) as pool:
-        for future in in_order(partial(pool.submit, _deflate), chunks, lambda: 2 * threads + 1):
+        for future in in_order(lambda chunk: pool.submit(_deflate, chunk), chunks, lambda: 2 * threads + 1):
             yield future.result()
 
 

@@ -89,7 +89,5 @@ def read_lattice(
         shares = np.ascontiguousarray(covectors.numpy().swapaxes(1, 2)) / width
     out = np.empty((strings, count, values.shape[1] if covectors is None else dimension))
     costs = np.full(strings, count * table[0].size // _TERMS_PER_VOXEL)
-    in_parallel(
-        lambda i, j: _read(table[i:j], x[i:j], shares[i:j], spacing / width, out[i:j]), costs, pieces_per_thread=1
-    )
+    in_parallel(lambda i, j: _read(table[i:j], x[i:j], shares[i:j], spacing / width, out[i:j]), costs)
     return torch.from_numpy(out)

@@ -1,22 +1,17 @@
 """The pool of threads, and the buffers that the kernels share."""
 
+import subprocess
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
 from phantoms import pair
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lddmm_torch import Registration
-from lddmm_torch.ops.cpu.pool import in_parallel
-
-
-@pytest.fixture
-def three_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
+from lddmm_torch.ops.cpu.pool import in_parallel, serial_blas, sharing_the_pool
 
 
 @pytest.mark.parametrize("costs", [10**6, np.array([0, 0, 10**7, 0, 5]), np.full(7, 10**5), np.zeros(3, int)], ids=str)
@@ -38,6 +33,45 @@ def test_a_helper_s_error_reaches_the_caller(three_threads):
     for _ in range(2):  # the helpers survive it
         with pytest.raises(MemoryError):
             in_parallel(task, 10**6, 3)
+
+
+def test_threads_that_share_the_pool_cut_their_work_for_their_own_part_of_it(three_threads):
+    def pieces():
+        found = []
+        in_parallel(lambda *piece: found.append(piece), 10**6, 100)
+        return len(found)
+
+    def beside_another():
+        with sharing_the_pool():
+            return pieces()
+
+    with ThreadPoolExecutor(1) as other:
+        with sharing_the_pool():
+            assert other.submit(beside_another).result() == 1
+        assert other.submit(beside_another).result() > 1
+
+
+def test_a_program_ends_cleanly_straight_after_a_kernel_and_can_still_call_one_on_its_way_out():
+    code = """
+import atexit, torch
+from lddmm_torch.ops import cpu
+torch.set_num_threads(3)
+run = lambda: print(int(cpu.kinetic(torch.ones(1, 500_000, 4))[0]))
+atexit.register(run)
+run()
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1000000"] * 2
+
+
+def test_blas_gets_its_threads_back():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if "numpy" in library["filepath"]}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with serial_blas():
+            assert threads() <= {1}
+        assert threads() == before
 
 
 def test_the_buffers_of_a_large_image_give_the_same_bits(monkeypatch):

@@ -4,6 +4,7 @@ import importlib
 import operator
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -49,6 +50,18 @@ def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch, suffix, size):
     assert cache_hits() == [0, 0] and cache_hits() == [1, 1]
 
 
+def test_a_kernel_is_compiled_again_when_a_part_in_another_file_has_changed(tmp_path, monkeypatch):
+    def cache_hits():
+        doubled = kernel(lambda x: x + x)
+        assert doubled(2) == 4
+        return len(doubled.stats.cache_hits)
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert [cache_hits(), cache_hits()] == [0, 1]
+    monkeypatch.setattr("lddmm_torch.ops.cpu.compiler.last_change", lambda: 0.0)
+    assert cache_hits() == 0
+
+
 def test_another_release_of_numba_compiles_a_kernel_in_its_usual_way(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     code = """
@@ -74,6 +87,11 @@ def test_compiling_leaves_numba_as_it_was_even_after_an_error(tmp_path, monkeypa
 def test_every_operator_stays_out_of_cuda_graphs():
     operators = [value for value in vars(autograd).values() if isinstance(value, torch.library.CustomOpDef)]
     assert operators and all(torch.Tag.cudagraph_unsafe in operator._opoverload.tags for operator in operators)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+def test_no_kernel_steps_beyond_its_arrays():
+    subprocess.run([sys.executable, Path(__file__).with_name("guarded_kernels.py")], check=True)
 
 
 def test_no_kernel_lets_in_what_lies_beside_its_arguments():
