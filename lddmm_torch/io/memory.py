@@ -56,9 +56,8 @@ def warm_heap(size: float) -> Callable[[], None]:
     """
     import numpy as np
 
-    if (
-        not _IS_GLIBC or size > 4 * _MOST_WARMED
-    ):  # so large a job's arrays would not fit in, and it would raise the peak
+    # So large a job's arrays would not fit in, and it would raise the peak.
+    if not _IS_GLIBC or size > 4 * _MOST_WARMED:
         return lambda: None
     np.empty(_HEAP_BLOCK + _PAGE, np.uint8)  # having freed one, glibc takes smaller blocks from its heap
     blocks = [np.empty(_HEAP_BLOCK, np.uint8) for _ in range(int(min(size, _MOST_WARMED)) // _HEAP_BLOCK)]

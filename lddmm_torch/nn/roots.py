@@ -18,7 +18,7 @@ from lddmm_torch.nn import fields
 from lddmm_torch.nn.fourier import Frequencies, convolve
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.ops import autograd
-from lddmm_torch.ops.cpu.pool import serial_blas
+from lddmm_torch.ops.cpu.blas import serial_blas
 from lddmm_torch.ops.layout import LANES, Band, Bands, transposed, zeros
 
 _ROW_SUM = 1.58  # of `gaussian_rows`: (2π)^¼

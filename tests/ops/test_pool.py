@@ -11,7 +11,8 @@ from phantoms import pair
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lddmm_torch import Registration
-from lddmm_torch.ops.cpu.pool import in_parallel, serial_blas, sharing_the_pool
+from lddmm_torch.ops.cpu.blas import serial_blas
+from lddmm_torch.ops.cpu.pool import in_parallel, sharing_the_pool
 
 
 @pytest.mark.parametrize("costs", [10**6, np.array([0, 0, 10**7, 0, 5]), np.full(7, 10**5), np.zeros(3, int)], ids=str)

@@ -14,7 +14,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from queue import SimpleQueue
-from typing import Any
 
 import numpy as np
 import torch
@@ -31,7 +30,6 @@ class _Local(threading.local):
 
 _local = _Local()
 _sharers: set[int] = set()
-_blas = threading.Lock()  # the limit is the whole process's
 
 
 @contextlib.contextmanager
@@ -42,20 +40,6 @@ def sharing_the_pool() -> Iterator[None]:
         yield
     finally:
         _sharers.discard(threading.get_ident())
-
-
-@functools.cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """OpenBLAS's threads spin for a tenth of a second after they are used, on the cores that the kernels need."""
-    with _blas, _libraries().limit(limits=1, user_api="blas"):
-        yield
 
 
 class _Job:
@@ -112,8 +96,8 @@ class _Helpers:
 
     def _stop(self) -> None:
         self._post(None for _ in self._threads)
-        for thread in self._threads:
-            thread.join()
+        while self._threads:
+            self._threads.pop().join()
 
     def _keep_off_this_core(self) -> None:
         """Linux likes to wake a thread on the core that woke it, where a short task then waits its turn."""
@@ -142,7 +126,6 @@ _helpers = functools.cache(_Helpers)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.cache_clear)
     os.register_at_fork(after_in_child=_sharers.clear)
-    os.register_at_fork(before=_blas.acquire, after_in_parent=_blas.release, after_in_child=_blas.release)
 
 
 @functools.lru_cache(256)
