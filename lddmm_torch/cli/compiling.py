@@ -1,15 +1,13 @@
 """The first run on a machine: other processes help to compile the kernels. Free of torch."""
 
-import gc
+import logging
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from subprocess import DEVNULL, Popen
 from types import FunctionType
-
-from lddmm_torch.io.late_imports import postpone_torch_tracing
+from typing import Any
 
 _KERNELS = Path(__file__).parents[1] / "ops" / "cpu"
 _MODULES = "correlation", "descent", "filters", "flow", "folding", "forces", "maps", "momenta", "warping"
@@ -25,6 +23,7 @@ _GROUPS = (
     ("adam",),
 )
 _MOST_HELPERS = 3  # with more, the first group would be waited for
+_PATIENCE = 30  # seconds; several times what a group takes
 
 
 def cache_folder() -> Path | None:
@@ -48,34 +47,45 @@ def uncompiled(folder: Path) -> list[str]:
     return [module for module in _MODULES if not is_cached(module)]
 
 
-@contextmanager
-def help_to_compile(threads: int | None) -> Iterator[Callable[[], None]]:
-    """Gives a function that compiles what no helper has begun, and waits for them. One that fails stops nothing."""
+def compile_with_helpers(threads: int | None) -> None:
+    """If most kernels are missing from the cache. Whatever a helper fails to compile is compiled when it is needed."""
     folder, count = cache_folder(), min((threads or os.cpu_count() or 1) - 1, _MOST_HELPERS)
     if not count or folder is None or len(uncompiled(folder)) < len(_MODULES) / 2:
-        yield lambda: None
         return
-    with ExitStack() as stack:
-        queue, inlet = os.pipe()  # each byte names a group, and reaches one reader only
-        stack.callback(os.close, queue)
-        os.write(inlet, bytes(range(len(_GROUPS))))
-        os.close(inlet)
-        command, helpers = [sys.executable, "-m", __name__], []
+    import multiprocessing
+
+    # A fork has torch and numba loaded already, which saves a second.
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    with ExitStack() as stack, suppress(OSError):  # no shared memory, or no more processes
+        taken, helpers = context.Value("i", 0), []
         for _ in range(count):
-            helpers.append(stack.enter_context(Popen(command, stdin=queue, stdout=DEVNULL, stderr=DEVNULL)))
+            helpers.append(context.Process(target=_help, args=(taken,)))
+            helpers[-1].start()
             stack.callback(helpers[-1].kill)
-
-        def compile_all() -> None:
-            _compile(_taken_from(queue))
-            for helper in helpers:
-                helper.wait()
-
-        yield compile_all
+        _compile(_not_yet(taken))
+        for helper in helpers:
+            helper.join(_PATIENCE)
 
 
-def _taken_from(queue: int) -> Iterator[str]:
-    while number := os.read(queue, 1):
-        yield from _GROUPS[ord(number)]
+def _not_yet(taken: Any) -> Iterator[str]:
+    """The operations of each group that no other process has taken."""
+    while True:
+        with taken:
+            number, taken.value = taken.value, taken.value + 1
+        if number >= len(_GROUPS):
+            return
+        yield from _GROUPS[number]
+
+
+def _help(taken: Any) -> None:
+    try:
+        logging.disable()
+        import torch
+
+        torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
+        _compile(_not_yet(taken))
+    finally:
+        os._exit(0)  # in silence, and without taking torch apart
 
 
 def _compile(operations: Iterable[str]) -> None:
@@ -84,10 +94,3 @@ def _compile(operations: Iterable[str]) -> None:
     calls = {name: arguments for name, arguments, _ in samples.cases(for_cpu=True)}
     for name in operations:
         getattr(cpu, name)(*calls[name])
-
-
-if __name__ == "__main__":
-    gc.disable()
-    postpone_torch_tracing()
-    _compile(_taken_from(sys.stdin.fileno()))
-    os._exit(0)  # taking torch apart would keep the other process waiting

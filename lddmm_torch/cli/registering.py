@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lddmm_torch.cli.compiling import help_to_compile
+from lddmm_torch.cli.compiling import compile_with_helpers
 from lddmm_torch.cli.progress import progress_bar
 from lddmm_torch.errors import RegistrationError
 from lddmm_torch.images.components import Components
@@ -60,7 +60,6 @@ def register_files(
             # Cropping seldom saves more than the rest of that estimate.
             warming = warm_heap(0.6 * room_needed(opened[0]["source"], opened[1]["source"], settings) * (threads != 1))
             reader.submit(warming)
-            compile_kernels = stack.enter_context(help_to_compile(threads))
             import torch
 
             from lddmm_torch.images.results.storage import write_result
@@ -70,7 +69,7 @@ def register_files(
         if threads:
             torch.set_num_threads(threads)
         if choose_device(device).type == "cpu":
-            compile_kernels()
+            compile_with_helpers(threads)
         mapper: Mapper = map
         if scheduler:
             from lddmm_torch.studies.cluster import cluster_mapper

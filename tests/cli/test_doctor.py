@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+
+import pytest
 
 from lddmm_torch.cli import compiling
 from lddmm_torch.ops import cpu, reference, samples
@@ -32,11 +35,16 @@ def test_a_first_run_shares_out_all_of_the_kernels():
     assert sorted(sum(compiling._GROUPS, ())) == sorted(kernels)
 
 
-def test_the_work_of_a_helper_that_dies_is_taken_over(monkeypatch, tmp_path):
-    compiled = []
+@pytest.mark.skipif(sys.platform != "linux", reason="only a fork takes the stand-ins along")
+@pytest.mark.parametrize("helpers_die", [False, True])
+def test_each_kernel_is_compiled_by_one_process_even_if_the_helpers_die(monkeypatch, tmp_path, helpers_die):
+    def note(operations):
+        for name in operations:
+            (tmp_path / f"{name}.{os.getpid()}").touch()
+
     monkeypatch.setattr(compiling, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(compiling, "__name__", "no_such_module")
-    monkeypatch.setattr(compiling, "_compile", compiled.extend)
-    with compiling.help_to_compile(2) as compile_kernels:
-        compile_kernels()
-    assert tuple(compiled) == sum(compiling._GROUPS, ())
+    monkeypatch.setattr(compiling, "_compile", note)
+    if helpers_die:
+        monkeypatch.setattr(compiling, "_help", lambda _: os._exit(1))
+    compiling.compile_with_helpers(3)
+    assert sorted(file.stem for file in tmp_path.iterdir()) == sorted(sum(compiling._GROUPS, ()))
