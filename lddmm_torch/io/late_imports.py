@@ -8,7 +8,7 @@ from typing import Any
 
 # Not `torch.func`: its imports are circular, and succeed only in torch's own order.
 _FOR_TRACING = "torch.export", "torch._meta_registrations"
-_FOR_TRAINING = "torch.distributions", "torch.masked", "torch.optim", "torch.quantization", "torch.utils.data"
+_FOR_TRAINING = "torch.distributions", "torch.masked", "torch.quantization", "torch.utils.data"
 _FOR_OWN_CUDA_CODE = "cuda.bindings.driver", "cuda.bindings.runtime"
 _TRIED_TORCH = "2.14."  # another release may need those in the middle of its own import
 
