@@ -23,7 +23,6 @@ from torch.nn.functional import pad
 LANES = 4
 Gain = tuple[float, ...]
 UNIT_GAIN: Gain = (1.0, 1.0, 1.0)
-_SPARE_COLUMNS = 8  # a CPU reads its tables that many at a time
 _LARGE_BUFFER = 128 << 20  # bytes; below this, the fewer page faults of huge pages matter more than memory
 
 
@@ -117,7 +116,7 @@ class Placement:
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Two tables with a row for each axis: the node before each voxel, and the fraction of the way to the next."""
-        positions = np.zeros((3, max(self.shape) + _SPARE_COLUMNS))
+        positions = np.zeros((3, max(self.shape)))
         for row, at in zip(positions, self.positions, strict=True):
             row[: len(at)] = at
         return positions.astype(np.int64), (positions % 1).astype(np.float32)

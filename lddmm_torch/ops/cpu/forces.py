@@ -1,4 +1,7 @@
-"""The adjoint of the warp: forces on the voxels, gathered on the nodes of the map."""
+"""The adjoint of the warp: forces on the voxels, gathered on the nodes of the map.
+
+Rows of voxels are first summed along y, in blocks of eight z, eight y and eight x. Only those sums go point by point.
+"""
 
 import numpy as np
 from torch import Tensor
@@ -17,11 +20,30 @@ from lddmm_torch.ops.cpu.memory import (
     store,
     store_rows,
 )
-from lddmm_torch.ops.cpu.node_rows import mapped, span_beside, tables, two_rows
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.rearrange import halves, transpose
 from lddmm_torch.ops.cpu.simd import WIDE, Vector, between, point, row
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
+
+
+@part
+def _span_beside(spans: Address, firsts: Address, node: int) -> tuple[int, int]:
+    """What the spans cover in the rows of voxels on either side of a row of nodes."""
+    low, high = 1 << 30, 0
+    for y in range(firsts[max(node - 1, 0)], firsts[node + 1]):
+        if spans[2 * y] < spans[2 * y + 1]:
+            low, high = min(low, spans[2 * y]), max(high, spans[2 * y + 1])
+    return low, high
+
+
+@inline
+def _mapped(columns: Address, z: Vector, y: Vector, x: Vector) -> tuple[Vector, Vector, Vector]:
+    """`cells.combine` for eight points."""
+    return (
+        columns[12] + columns[0] * z + columns[4] * y + columns[8] * x,
+        columns[13] + columns[1] * z + columns[5] * y + columns[9] * x,
+        columns[14] + columns[2] * z + columns[6] * y + columns[10] * x,
+    )
 
 
 @inline
@@ -49,7 +71,7 @@ def _as_points(coordinates: Address, span: tuple[int, int], columns: Address, po
     """Pulled back through the matrix. The coordinates are cleared for the next row."""
     for x in range(span[0] & -WIDE, span[1], WIDE):
         own, at, zero = address(coordinates, 3 * x), address(points, x * LANES), row(0)
-        forces = mapped(columns, load_row(own, 0), load_row(own, WIDE), load_row(own, 2 * WIDE))
+        forces = _mapped(columns, load_row(own, 0), load_row(own, WIDE), load_row(own, 2 * WIDE))
         a, b, c, d = transpose(forces[0], forces[1], forces[2], zero)
         store_rows(at, LANES, (halves(a)[0], halves(b)[0], halves(c)[0], halves(d)[0]))
         store_rows(address(at, 4 * LANES), LANES, (halves(a)[1], halves(b)[1], halves(c)[1], halves(d)[1]))
@@ -89,7 +111,7 @@ def _restrict(
                 for volume in range(b * channels * apart, (b + 1) * channels * apart, apart):
                     pull = address(residual, volume + at)
                     _gather_row(address(slopes, 3 * volume + at), apart, pull, own, width, fy, sides)
-            span = span_beside(spans_z, address(firsts, 0), node)
+            span = _span_beside(spans_z, address(firsts, 0), node)
             if span[0] >= span[1]:
                 continue
             _as_points(sides[0], span, address(columns, 0), address(points, 0))
@@ -114,11 +136,22 @@ def warp_adjoint(
     nodes = output(work, "forces", (slopes.shape[0], *placement.nodes, LANES), slopes)
     pullback = np.zeros((4, 4), np.float32)
     pullback[:3, :3] = array(matrix)[:3, :3]
+    firsts = np.searchsorted(placement.positions[1], np.arange(placement.nodes[1] + 1))  # row of voxels in each cell
     along_x = placement.bands[2].transposed.runs
-    arguments = array(slopes), array(residual), *tables(placement), *along_x, pullback, support.spans, array(nodes)
+    arguments = (
+        array(slopes),
+        array(residual),
+        *placement.cells,
+        firsts,
+        *along_x,
+        pullback,
+        support.spans,
+        array(nodes),
+    )
 
     def task(begin: int, end: int) -> None:
-        _restrict(*arguments, scratch((support.width + WIDE) * LANES), two_rows(support.width), begin, end)
+        room = scratch((support.width + WIDE) * LANES), scratch(2, -(-support.width // WIDE) * 3 * WIDE)
+        _restrict(*arguments, *room, begin, end)
 
     in_parallel(task, support.plane_sizes @ placement.bands[0].matrix, nodes.shape[0], overlapping=True)
     return nodes

@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, columns_of, output, require_shape, scratch, support_of
+from lddmm_torch.ops.cpu.cells import combine
 from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.memory import (
     Address,
@@ -13,57 +14,35 @@ from lddmm_torch.ops.cpu.memory import (
     prefetch,
     read,
     store,
-    store_rows,
     store_some,
 )
-from lddmm_torch.ops.cpu.node_rows import mapped, span_beside, tables, two_rows
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.cpu.rearrange import gather_pairs, join, transpose
-from lddmm_torch.ops.cpu.simd import WIDE, Vector, between, point
-from lddmm_torch.ops.cpu.trilinear import Cells, Lattice, cells_in, empty_cells, lattice, locate_eight, two_wide
+from lddmm_torch.ops.cpu.rearrange import gather_pairs
+from lddmm_torch.ops.cpu.simd import WIDE, Vector, between
+from lddmm_torch.ops.cpu.trilinear import Cells, Lattice, cells_in, empty_cells, lattice, locate_row, two_wide
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
 
-@inline
-def _two_points(line: Address, cells: Address, fractions: Address, x: int) -> Vector:
-    one, other = address(line, cells[x] * 2 * LANES), address(line, cells[x + 4] * 2 * LANES)
-    return join(
-        load_point(one, 0) + fractions[x] * load_point(one, LANES),
-        load_point(other, 0) + fractions[x + 4] * load_point(other, LANES),
-    )
-
-
 @part
-def _upsample(
-    near: Address,
-    far: Address,
+def _map_row(
+    nodes: tuple[Address, Address, Address, Address],
     fz: float,
-    last: int,
+    fy: float,
     columns: Address,
-    span: tuple[int, int],
-    cells: Address,
-    fractions: Address,
+    first: int,
+    end: int,
     line: Address,
-    coordinates: Address,
 ) -> None:
-    """Between two rows of nodes. The line holds each node with its step to the next."""
-    after = point(0, 0, 0, 0)
-    for k in range(min(cells[span[1] - 1] + 1, last), cells[span[0]] - 1, -1):
-        node = load_point(near, k * LANES)
-        node += fz * (load_point(far, k * LANES) - node)
-        store(line, k * 2 * LANES, node)
-        store(line, k * 2 * LANES + LANES, after - node)
-        after = node
-    for x in range(span[0] & -WIDE, span[1], WIDE):
-        a, b = _two_points(line, cells, fractions, x), _two_points(line, cells, fractions, x + 1)
-        c, d = _two_points(line, cells, fractions, x + 2), _two_points(line, cells, fractions, x + 3)
-        z, y, along_x, _ = transpose(a, b, c, d)
-        store_rows(address(coordinates, 3 * x), WIDE, mapped(columns, z, y, along_x))
+    """Between four rows of nodes, and through the matrix.
 
-
-@inline
-def _mixed(near: Address, far: Address, index: int, share: float) -> Vector:
-    return load_row(near, index) + share * (load_row(far, index) - load_row(near, index))
+    At rest every point lies on a wall between cells, so rounding decides whose slope it gets. Stored layers give their
+    old outputs only if the order stays y, z, the matrix, and then x.
+    """
+    n00, n01, n10, n11 = nodes
+    for k in range(first * LANES, end * LANES, LANES):
+        near = load_point(n00, k) + fy * (load_point(n01, k) - load_point(n00, k))
+        far = load_point(n10, k) + fy * (load_point(n11, k) - load_point(n10, k))
+        store(line, k, combine(columns, near + fz * (far - near)))
 
 
 @inline
@@ -75,7 +54,8 @@ def _edge(image: Address, shift: int, offsets: Address, x: int, fx: Vector) -> t
 @part
 def _sample_row(
     image: Address,
-    span: Address,
+    count: int,
+    rest: int,
     width: int,
     grid: Lattice,
     cells: Cells,
@@ -83,11 +63,10 @@ def _sample_row(
     slopes: Address,
     apart: int,
 ) -> None:
-    """The slopes along the three axes lie `apart`, which is zero if none are wanted."""
-    (dz, dy, _), (offsets, notes, pitch), low, high = grid[1], cells, span[0], span[1]
-    for x in range(low & -WIDE, high, WIDE):
-        own, first, end, room = address(notes, x), low - x, high - x, width - x
-        ahead = x + 2 * width
+    """Of the `rest` of a row, `count` voxels. The slopes along the axes lie `apart`, or that is zero for none."""
+    (dz, dy, _), (offsets, notes, pitch) = grid[1], cells
+    for x in range(0, count, WIDE):
+        own, end, room, ahead = address(notes, x), count - x, rest - x, x + 2 * width
         prefetch(image, offsets[x] + dz + 3 * dy)
         prefetch(values, ahead)
         fz, fy, fx = load_row(own, 0), load_row(own, pitch), load_row(own, 2 * pitch)
@@ -95,7 +74,7 @@ def _sample_row(
         (v10, x10), (v11, x11) = _edge(image, dz, offsets, x, fx), _edge(image, dz + dy, offsets, x, fx)
         y0, y1 = v01 - v00, v11 - v10
         v0, v1 = v00 + fy * y0, v10 + fy * y1
-        store_some(values, x, room, between(v0 + fz * (v1 - v0), first, end))
+        store_some(values, x, room, between(v0 + fz * (v1 - v0), 0, end))
         if apart:
             prefetch(slopes, ahead)
             prefetch(slopes, ahead + apart)
@@ -104,9 +83,9 @@ def _sample_row(
             along_z = (v1 - v0) * load_row(own, 3 * pitch)
             along_y = (y0 + fz * (y1 - y0)) * load_row(own, 4 * pitch)
             along_x = (x0 + fz * (x1 - x0)) * load_row(own, 5 * pitch)
-            store_some(slopes, x, room, between(along_z, first, end))
-            store_some(slopes, x + apart, room, between(along_y, first, end))
-            store_some(slopes, x + 2 * apart, room, between(along_x, first, end))
+            store_some(slopes, x, room, between(along_z, 0, end))
+            store_some(slopes, x + apart, room, between(along_y, 0, end))
+            store_some(slopes, x + 2 * apart, room, between(along_x, 0, end))
 
 
 @kernel
@@ -115,13 +94,12 @@ def _warp(
     nodes: np.ndarray,
     cells: np.ndarray,
     fractions: np.ndarray,
-    firsts: np.ndarray,
     columns: np.ndarray,
     spans: np.ndarray,
     values: np.ndarray,
     slopes: np.ndarray,
     line: np.ndarray,
-    rows: np.ndarray,
+    points: np.ndarray,
     offsets: np.ndarray,
     notes: np.ndarray,
     begin: int,
@@ -131,35 +109,33 @@ def _warp(
     grid, image_size = lattice(image_depth, image_height, image_width, 1), image_depth * image_height * image_width
     (_, _, depth, height, width), (_, node_depth, node_height, node_width, _) = values.shape, nodes.shape
     pitch, node_row, apart = cells.shape[1], node_width * LANES, depth * height * width * (len(slopes) > 0)
-    located = cells_in(offsets, notes)
+    located, cell_x, fraction_x = cells_in(offsets, notes), address(cells, 2 * pitch), address(fractions, 2 * pitch)
     for item in range(begin, end):
         b, z = divmod(item, depth)
-        z0, spans_z = read(cells, z), address(spans, 2 * z * height)
-        near = address(nodes, (b * node_depth + z0) * node_height * node_row)
-        far = address(near, node_height * node_row * (z0 + 1 < node_depth))
-        for node in range(node_height + 1):
-            before, after = address(rows, (node + 1) % 2 * rows.shape[1]), address(rows, node % 2 * rows.shape[1])
-            span = span_beside(spans_z, address(firsts, 0), node) if node < node_height else (0, 0)
-            if span[0] < span[1]:
-                _upsample(
-                    address(near, node * node_row), address(far, node * node_row), read(fractions, z), node_width - 1,
-                    address(columns, 0), span, address(cells, 2 * pitch), address(fractions, 2 * pitch),
-                    address(line, 0), after,
+        z0, fz = read(cells, z), read(fractions, z)
+        to_far = node_height * node_row * (z0 + 1 < node_depth)
+        for y in range(height):
+            span, y0 = address(spans, 2 * (z * height + y)), read(cells, pitch + y)
+            first, count = span[0], span[1] - span[0]
+            if count <= 0:
+                continue
+            near = address(nodes, ((b * node_depth + z0) * node_height + y0) * node_row)
+            below = address(near, node_row * (y0 + 1 < node_height))
+            _map_row(
+                (near, below, address(near, to_far), address(below, to_far)), fz, read(fractions, pitch + y),
+                address(columns, 0), cell_x[first], min(cell_x[span[1] - 1] + 2, node_width), address(line, 0),
+            )  # fmt: skip
+            for x in range(first, first + count):
+                left, right = load_point(line, cell_x[x] * LANES), load_point(line, (cell_x[x] + 1) * LANES)
+                store(points, (x - first) * LANES, left + fraction_x[x] * (right - left))
+            locate_row(address(points, 0), count, grid, located)
+            for channel in range(channels):
+                volume, at = b * channels + channel, (z * height + y) * width + first
+                _sample_row(
+                    address(image, (b % items * channels + channel) * image_size), count, width - first, width, grid,
+                    located, address(values, volume * depth * height * width + at),
+                    address(slopes, 3 * volume * apart + at), apart,
                 )  # fmt: skip
-            after = after if node < node_height else before
-            for y in range(read(firsts, max(node - 1, 0)), read(firsts, node)):
-                own, fy = address(spans_z, 2 * y), read(fractions, pitch + y)
-                for x in range(own[0] & -WIDE, own[1], WIDE):
-                    to_z, to_y = _mixed(before, after, 3 * x, fy), _mixed(before, after, 3 * x + WIDE, fy)
-                    to_x = _mixed(before, after, 3 * x + 2 * WIDE, fy)
-                    locate_eight(to_z, to_y, to_x, grid, located, x)
-                for channel in range(channels):
-                    volume, at = b * channels + channel, (z * height + y) * width
-                    _sample_row(
-                        address(image, (b % items * channels + channel) * image_size), own, width, grid,
-                        located, address(values, volume * depth * height * width + at),
-                        address(slopes, 3 * volume * apart + at), apart,
-                    )  # fmt: skip
 
 
 def warp(
@@ -175,11 +151,11 @@ def warp(
     volumes, support = (nodes.shape[0], image.shape[1]), support_of(work, placement.shape)
     values = output(work, "warped", (*volumes, *placement.shape), image)
     gradient = output(work, "slopes", (*volumes, 3 * slopes, *placement.shape), image)
-    inputs = array(two_wide(image, 4)), array(nodes), *tables(placement), columns_of(matrix), support.spans
+    inputs = array(two_wide(image, 4)), array(nodes), *placement.cells, columns_of(matrix), support.spans
     outputs = array(values), array(gradient).reshape(-1)
 
     def task(begin: int, end: int) -> None:
-        room = scratch(placement.nodes[2] * 2 * LANES), two_rows(support.width), *empty_cells(support.width)
+        room = scratch((placement.nodes[2] + 1) * LANES), scratch(support.width * LANES), *empty_cells(support.width)
         _warp(*inputs, *outputs, *room, begin, end)
 
     in_parallel(task, support.plane_sizes, volumes[0])

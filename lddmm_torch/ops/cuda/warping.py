@@ -62,7 +62,7 @@ def warp(
     values = image.new_empty((len(nodes), image.shape[1], *shape))
     gradient = image.new_empty((*values.shape[:2], 3, *shape)) if slopes else None
     sources = image, stride, *image.shape[1:], nodes, *nodes.shape[1:4], matrix
-    voxels = *shape, *tables_of(placement, image), placement.cells[0].shape[1], *mask_of(work, shape, image)
+    voxels = *shape, *tables_of(placement, image), max(shape), *mask_of(work, shape, image)
     launch(_warp, len(nodes), math.prod(shape), *sources, *voxels, values, gradient)
     return values, gradient
 
