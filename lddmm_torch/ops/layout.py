@@ -93,8 +93,7 @@ def transposed(bands: Bands) -> Bands:
 class Placement:
     """How the voxels of a warped image lie among the nodes of a map.
 
-    Voxel i has node index `first + step·i` along each axis, and no step is negative. The map is linear between
-    nodes, and constant beyond them.
+    Voxel i has node index `first + step·i` along each axis. The map is linear between nodes, constant beyond them.
     """
 
     shape: tuple[int, ...]
