@@ -40,9 +40,9 @@ class _Kernel(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # The loops have their vectors already, and are too short to gain from being unrolled.
+        # The loops have their vectors already.
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = False
+        tuning.loop_vectorization = tuning.loop_interleaving = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
