@@ -36,7 +36,8 @@ def _warp(
     points += vector(tl.load(matrix + 3), tl.load(matrix + 7), tl.load(matrix + 11))
     corner, strides, fractions, inside = locate(points, IZ, IY, IX)
     first, slot = image + item * image_stride + corner, item * channels * Z * Y * X + index
-    size, (inside_z, inside_y, inside_x) = Z.to(tl.int64) * Y * X, components(inside)
+    inside_z, inside_y, inside_x = components(inside)
+    size = Z.to(tl.int64) * Y * X
     slope = 3 * item * channels * size + index
     for _ in range(channels):
         value, dz, dy, dx = trilinear(first, strides, 1, fractions, live)
