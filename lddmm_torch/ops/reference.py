@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image, transposed
+from lddmm_torch.ops.precision import product
 
 NEWTON_STEPS = 24
 NEWTON_TOLERANCE = 1e-3  # in cells of the field
@@ -67,7 +68,7 @@ def splat(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
     """Filter (N, Z, Y, X, C) by one matrix along each axis. The result replaces `out`, or is added to it."""
     for axis, band in enumerate(bands, 1):
-        source = (source.movedim(axis, -1) @ band.tensor(source).T).movedim(-1, axis)
+        source = product(source.movedim(axis, -1), band.tensor(source).T).movedim(-1, axis)
     if out is None:
         return source.contiguous()
     return out.add_(source) if add else out.copy_(source)
