@@ -56,10 +56,11 @@ def _cache() -> str:
 def _kernels(device: torch.device) -> tuple[str, bool]:
     if device.type != "cpu" and (device.type != "cuda" or importlib.util.find_spec("triton") is None):
         return "none; plain torch is used, which is slower", True
-    errors = samples.relative_errors(importlib.import_module(f"lddmm_torch.ops.{device.type}"), device)
-    if wrong := [name for name, error in errors.items() if not error <= samples.TOLERANCE]:
-        return f"{', '.join(wrong)} DISAGREE with the reference", False
-    return f"all {len(errors)} equal the reference, to {max(errors.values()):.0e} of their largest value", True
+    checks = samples.checks(importlib.import_module(f"lddmm_torch.ops.{device.type}"), device)
+    if faults := samples.faults(checks):
+        return f"FAILED: {faults}", False
+    largest = max(check.error for check in checks.values())
+    return f"all {len(checks)} equal the reference, to {largest:.0e} of their largest value", True
 
 
 def _registration(device: torch.device) -> tuple[str, bool]:

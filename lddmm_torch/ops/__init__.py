@@ -16,7 +16,7 @@ _Operation = TypeVar("_Operation", bound=Callable[..., Any])
 def _fused(name: str, device: torch.device) -> Callable[..., Any] | None:
     if device.type not in ("cpu", "cuda"):
         return None
-    if device.type == "cuda" and not importlib.import_module(f"{__name__}.cuda.selfcheck").trusted(device):
+    if device.type == "cuda" and name not in importlib.import_module(f"{__name__}.cuda.selfcheck").trusted(device):
         return None
     return getattr(importlib.import_module(f"{__name__}.{device.type}"), name, None)
 

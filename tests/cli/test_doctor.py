@@ -14,10 +14,13 @@ def test_a_sound_installation_is_reported_without_a_path(lddmm):
     assert "equal the reference" in done.stdout and "verdict good" in done.stdout and "/" not in done.stdout
 
 
-def test_a_wrong_kernel_is_named_and_the_other_checks_still_run(lddmm, monkeypatch):
+def test_wrong_and_broken_kernels_are_named_and_the_other_checks_still_run(lddmm, monkeypatch):
     monkeypatch.setattr(cpu, "determinant", lambda points: 1.01 * reference.determinant(points))
+    monkeypatch.setattr(cpu, "trace", lambda *_: 1 / 0)
+    monkeypatch.setattr(ops, "_fused", ops._fused.__wrapped__)  # or it would keep these for later tests
     done = lddmm("doctor")
-    assert done.returncode == 1 and "determinant DISAGREE" in done.stdout and "cpu registration" in done.stdout
+    assert done.returncode == 1 and "cpu registration" in done.stdout
+    assert "trace failed (ZeroDivisionError: division by zero); determinant disagrees" in done.stdout
 
 
 def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensorMode
 
 from lddmm_torch import ops
 from lddmm_torch.errors import InputError
-from lddmm_torch.ops import reference, samples
+from lddmm_torch.ops import cuda, reference, samples
 from lddmm_torch.ops.cuda import selfcheck
 from lddmm_torch.ops.devices import choose_device, explained_memory_errors
 
@@ -90,13 +90,22 @@ def test_the_self_check_covers_every_fused_operation():
         ("determinant", lambda points: 1.01 * reference.determinant(points), "determinant disagrees"),
         ("determinant", lambda points: torch.nan * reference.determinant(points), "determinant disagrees"),
         ("adam", lambda *_: None, "adam disagrees"),
-        ("trace", raising(RuntimeError("at 3:11\nFailed to find C compiler")), "RuntimeError: Failed to find C comp"),
+        ("trace", raising(RuntimeError("at 3:11\nFailed to find C compiler")), r"trace failed .\w+: Failed to find C"),
+        ("warp", lambda *given: reference.warp(*given[:4], False, given[5]), "warp failed"),  # one variant of two
     ],
 )
-def test_kernels_that_disagree_or_do_not_build_are_dropped_with_one_warning(kernels, name, kernel, message):
+def test_a_kernel_that_disagrees_or_does_not_build_is_named_and_dropped_alone(kernels, name, kernel, message):
     setattr(kernels, name, kernel)
-    with pytest.warns(RuntimeWarning, match=f"on cuda:0 .*{message}.*plain torch") as caught:
-        assert ops._fused("warp", GPU) is None and ops._fused("lncc", GPU) is None
+    with pytest.warns(RuntimeWarning, match=f"on cuda:0, {message}.*plain torch") as caught:
+        assert [each for each in cuda.__all__ if ops._fused(each, GPU) is None] == [name]
+    assert len(caught) == 1
+
+
+def test_one_warning_names_all_that_fail_and_gives_each_cause_once(kernels):
+    del kernels.lncc  # as if its module could not be imported
+    kernels.trace = kernels.warp = raising(RuntimeError("no compiler"))
+    with pytest.warns(RuntimeWarning, match=r"trace, warp failed \(RuntimeError: no compiler\); lncc failed") as caught:
+        assert {each for each in cuda.__all__ if ops._fused(each, GPU) is None} == {"lncc", "trace", "warp"}
     assert len(caught) == 1
 
 

@@ -62,7 +62,7 @@ def deterministic():
 
 
 def test_the_self_check_passes(device, deterministic):
-    assert selfcheck.trusted.__wrapped__(device)
+    assert selfcheck.trusted.__wrapped__(device) == set(cuda.__all__)
 
 
 @pytest.mark.parametrize("backwards", [False, True])

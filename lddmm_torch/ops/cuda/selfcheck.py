@@ -10,19 +10,12 @@ from lddmm_torch.ops import cuda, samples
 
 
 @functools.cache
-def trusted(device: torch.device) -> bool:
-    """Whether the fused kernels may run on this device. Warns if Triton is there and yet they may not."""
+def trusted(device: torch.device) -> frozenset[str]:
+    """The operations whose kernels may run on this device. Warns of any others, if Triton is there."""
     if importlib.util.find_spec("triton") is None:
-        return False
-    try:
-        for name, share in samples.relative_errors(cuda, device).items():
-            if not share <= samples.TOLERANCE:
-                raise ArithmeticError(f"{name} disagrees with the reference")
-    except torch.OutOfMemoryError:
-        raise  # says nothing of the kernels, so the next call asks again
-    except Exception as error:  # Triton, the C compiler that it calls and the driver each have their own
-        cause = f"{type(error).__name__}: {str(error).strip().rpartition(chr(10))[2]}"
-        message = f"the fused kernels failed their check on {device} ({cause}); using plain torch, which is slower"
+        return frozenset()
+    checks = samples.checks(cuda, device)
+    if faults := samples.faults(checks):
+        message = f"among the fused kernels on {device}, {faults}; those use plain torch instead, which is slower"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return False
-    return True
+    return frozenset(name for name, check in checks.items() if not check.fault)
