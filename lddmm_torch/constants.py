@@ -330,10 +330,13 @@ FEATURE_PIXELS, FEATURE_MISS, LEAST_INLIERS = 320, 3.0, 5
 """Features are found in a copy that is about this wide, which holds some hundreds of them. They agree with a map if it
 misses them by under that many of its pixels. Two agree by construction, and chance adds one or two."""
 
-CONVERGED, START_ROUNDING = 0.0003, 0.0625
+CONVERGED = 2e-5
 """In voxels. The last fit ends with steps as short as the first, and a start is then rounded to the second. The descent
 enlarges any change of its start a hundredfold, so the last digits of the intensities must rarely reach it. It easily
 makes up for the rounding."""
+
+BAND_LIMIT = 1.0
+"""The width of the Gaussian that smooths both images for a linear result. It leaves under 1% of the shortest wave."""
 
 REFINEMENT = 1.0
 """In voxels of the finer level. That is half a voxel of the coarser one, about how well that places a minimum."""

@@ -56,7 +56,7 @@ class Matching(ImageProblem):
     def bind(self, noise: Tensor, arguments: Inputs) -> "Matching":
         """`noise` is (B, T, d, *controls), or empty. `arguments` are those that the similarity's cost takes."""
         level = self.mismatch.level
-        self.inputs = level.values, level.moving.values, self.root.weights, noise, *arguments
+        self.inputs = level.values, level.spline, self.root.weights, noise, *arguments
         self.state_only = [True] + [False] * len(self.inputs)
         self.mismatch.weight = level.fixed.mask
         self.noise = self.noise_of(noise.detach())
@@ -98,7 +98,7 @@ class Matching(ImageProblem):
         """A function with the mismatch's derivatives by the inputs: the flow enters it only through the momenta."""
         (fixed, moving, weights, noise, *arguments), mismatch = inputs, self.mismatch
         assert isinstance(mismatch.term, AutogradTerm)
-        warped = autograd.warp(moving, nodes * mismatch.stretch, fixed.shape[2:])
+        warped = autograd.warp(moving, nodes * mismatch.stretch, fixed.shape[2:], degree=2)
         total = (mismatch.term.cost_of(fixed, warped, mismatch.weight, arguments) * factors).sum() * mismatch.scale
         if weights.requires_grad:
             total = total + (self.root.increments(state, weights) * momenta).sum()

@@ -7,21 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch import constants
+from lddmm_torch import constants, ops
 from lddmm_torch.matching.level import Level
-from lddmm_torch.matching.mismatch import Mismatch, NodeMap
+from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band, spanning_grid
 from lddmm_torch.nn.fields import item_sums
-from lddmm_torch.nn.terms import Term
-from lddmm_torch.ops.layout import Placement
+from lddmm_torch.ops.layout import Placement, Workspace
 
 
 def warped_and_weight(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
     """A level's moving image under a map, and how much each voxel counts. Both are zero where none matters."""
-    mismatch = Mismatch(level, Term(level), found.grid, found.world)
-    mismatch.settle(found.nodes)
-    weight = torch.ones_like(level.values[:, :1]) if mismatch.weight is None else mismatch.weight
-    return level.confined(mismatch.warped(found.nodes)), level.confined(weight)
+    placement, matrix = Placement.spanning(level.grid.shape, found.grid.shape), found.matrix_to(level.moving.grid)
+    warped = ops.warp(level.moving.values, found.nodes, placement, matrix, work=Workspace(level.support))[0]
+    weight = level.weight(found.nodes, placement, found.grid, found.world)
+    return warped, level.confined(torch.ones_like(level.values[:, :1]) if weight is None else weight)
 
 
 class LocalCorrelation:

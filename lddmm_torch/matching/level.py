@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,8 +12,9 @@ from torch.nn.functional import pad
 
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.matching.volume import Volume
+from lddmm_torch.matching.volume import Volume, filtered
 from lddmm_torch.ops.layout import Placement, Support, Workspace
+from lddmm_torch.ops.splines import spline_band
 
 
 def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) -> Tensor:
@@ -45,6 +47,11 @@ class Level:
             self.support = Support.around(matters).dilated([r + 1 for r in self.radius])
             self.voxels = int(self.support.plane_sizes.sum())
         self.values = fixed.values if fixed.mask is None else self.confined(fixed.values)
+
+    @cached_property
+    def spline(self) -> Tensor:
+        """The moving image as a descent samples it: the coefficients of its quadratic B-spline."""
+        return filtered(self.moving.values, tuple(map(spline_band, self.moving.grid.shape)))
 
     def confined(self, values: Tensor) -> Tensor:
         return values if self.support is None else values * self.support.mask(values.device)

@@ -28,6 +28,10 @@ class NodeMap(NamedTuple):
         """From the displacement (z, y, x, 4) of the nodes."""
         return cls(index_grid(grid.shape, shift) + shift, grid, world)
 
+    def matrix_to(self, target: Grid) -> Tensor:
+        """From the values of the nodes to indices of a grid in the moving world."""
+        return index_matrix(self.grid, self.world, target, self.nodes)
+
     def at_rest(self) -> "NodeMap":
         """The affine part alone."""
         return self._replace(nodes=index_grid(self.grid.shape, self.nodes))
@@ -63,7 +67,7 @@ class Mismatch:
         self.largest_gap = float(torch.stack([(a - b).abs_().max() for a, b in slabs]).max())
 
     def warped(self, nodes: Tensor) -> Tensor:
-        return ops.warp(self.level.moving.values, nodes, self.placement, self.matrix, False, self.work)[0]
+        return ops.warp(self.level.spline, nodes, self.placement, self.matrix, False, self.work, 2)[0]
 
     def value(self, nodes: Tensor) -> Tensor:
         return self.scale * self.term(self.warped(nodes), self.weight, self.work)[0]
@@ -73,7 +77,7 @@ class Mismatch:
         return self._weighted(nodes, self.weight)
 
     def _weighted(self, nodes: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
-        warped, slopes = ops.warp(self.level.moving.values, nodes, self.placement, self.matrix, True, self.work)
+        warped, slopes = ops.warp(self.level.spline, nodes, self.placement, self.matrix, True, self.work, 2)
         assert slopes is not None
         value, residual = self.term(warped, weight, self.work)
         return self.scale * value, ops.warp_adjoint(slopes, residual, self.placement, self._scaled_matrix, self.work)

@@ -82,6 +82,10 @@ class Pyramid:
         first, (ndim, _, whole) = self._levels[1], self._options
         return Pyramid(first.fixed, first.moving, ndim=ndim, unit=self.unit, reach=reach, whole=whole)
 
+    def with_images(self, fixed: Volume, moving: Volume) -> Pyramid:
+        ndim, reach, whole = self._options
+        return Pyramid(fixed, moving, ndim=ndim, unit=self.unit, reach=reach, whole=whole)
+
     def shrink_for(self, voxels: int) -> int:
         """The level that is nearest to that many voxels across."""
         return 2 ** max(0, round(math.log2(self.extent / voxels)))

@@ -162,23 +162,25 @@ def _trace_backward(ctx: Any, covector: Tensor | None, _: None) -> tuple[Tensor 
 _trace.register_autograd(_trace_backward, setup_context=_keep_trace)
 
 
-def warp(image: Tensor, nodes: Tensor, shape: Sequence[int]) -> Tensor:
+def warp(image: Tensor, nodes: Tensor, shape: Sequence[int], degree: int = 1) -> Tensor:
     """Sample (B or 1, C, Z, Y, X) through a map (B, z, y, x, 4) to its indices, whose nodes span a grid of `shape`."""
     if transformed():
-        return reference.warp(image, nodes, Placement.spanning(shape, nodes.shape[1:4]), _identity(nodes))[0]
-    return _warp(image, nodes, shape, torch.is_grad_enabled() and nodes.requires_grad)[0]
+        placement = Placement.spanning(shape, nodes.shape[1:4])
+        return reference.warp(image, nodes, placement, _identity(nodes), degree=degree)[0]
+    return _warp(image, nodes, shape, torch.is_grad_enabled() and nodes.requires_grad, degree)[0]
 
 
 @_operator("lddmm_torch::warp")
-def _warp(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool) -> tuple[Tensor, Tensor]:
+def _warp(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool, degree: int = 1) -> tuple[Tensor, Tensor]:
     placement = _cached_placement(tuple(shape), tuple(nodes.shape[1:4]))
     with full_precision(image):
-        values, found = ops.warp(image.contiguous(), nodes.contiguous(), placement, _identity(nodes), slopes)
+        sources = image.contiguous(), nodes.contiguous()
+        values, found = ops.warp(*sources, placement, _identity(nodes), slopes, degree=degree)
     return values.contiguous(), image.new_empty(0) if found is None else found.contiguous()
 
 
 @_warp.register_fake
-def _(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool) -> tuple[Tensor, Tensor]:
+def _(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool, degree: int = 1) -> tuple[Tensor, Tensor]:
     _same_device(image, nodes)
     volumes = nodes.shape[0], image.shape[1]
     return image.new_empty((*volumes, *shape)), image.new_empty((*volumes, 3, *shape) if slopes else (0,))
@@ -198,12 +200,12 @@ def _(slopes: Tensor, residual: Tensor, nodes: Sequence[int]) -> Tensor:
 
 
 @_operator("lddmm_torch::splat")
-def _splat(values: Tensor, points: Tensor, shape: Sequence[int]) -> Tensor:
-    return ops.splat(values.contiguous(), points.contiguous(), tuple(shape)).contiguous()
+def _splat(values: Tensor, points: Tensor, shape: Sequence[int], degree: int = 1) -> Tensor:
+    return ops.splat(values.contiguous(), points.contiguous(), tuple(shape), degree).contiguous()
 
 
 @_splat.register_fake
-def _(values: Tensor, points: Tensor, shape: Sequence[int]) -> Tensor:
+def _(values: Tensor, points: Tensor, shape: Sequence[int], degree: int = 1) -> Tensor:
     _same_device(values, points)
     return values.new_empty((values.shape[0], *shape, values.shape[-1]))
 
@@ -213,20 +215,25 @@ def _warp_backward(ctx: Any, residual: Tensor | None, _: None) -> tuple[Tensor |
     by_image = by_nodes = None
     if residual is not None and ctx.needs_input_grad[0]:
         splat = reference.splat if torch.is_grad_enabled() else _splat
-        spread = splat(residual.movedim(1, -1), separable(nodes, residual.shape[2:]), image.shape[2:])
+        spread = splat(residual.movedim(1, -1), separable(nodes, residual.shape[2:]), image.shape[2:], ctx.degree)
         by_image = spread.movedim(-1, 1).sum_to_size(image.shape)
     if residual is not None and ctx.needs_input_grad[1]:
         if torch.is_grad_enabled():
             placement = Placement.spanning(residual.shape[2:], nodes.shape[1:4])
-            slopes = reference.warp(image, nodes, placement, _identity(nodes), slopes=True)[1]
+            slopes = reference.warp(image, nodes, placement, _identity(nodes), slopes=True, degree=ctx.degree)[1]
             assert slopes is not None
             by_nodes = reference.warp_adjoint(slopes, residual, placement, _identity(nodes))
         else:
             by_nodes = _warp_adjoint(slopes, residual, nodes.shape[1:4])
-    return by_image, by_nodes, None, None
+    return by_image, by_nodes, None, None, None
 
 
-_warp.register_autograd(_warp_backward, setup_context=lambda ctx, inputs, output: _keep(ctx, output[1], *inputs[:2]))
+def _keep_warp(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+    ctx.degree = inputs[4]
+    _keep(ctx, output[1], *inputs[:2])
+
+
+_warp.register_autograd(_warp_backward, setup_context=_keep_warp)
 
 
 def lncc(fixed: Tensor, warped: Tensor, weight: Tensor | None, radius: Sequence[int], floor: float) -> Tensor:

@@ -4,7 +4,7 @@
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from lddmm_torch.ops.precision import product
 NEWTON_STEPS = 24
 NEWTON_TOLERANCE = 1e-3  # in cells of the field
 
+_Factors = tuple[Tensor, Tensor, Tensor]
+
 
 def _confined(values: Tensor, work: Workspace | None, vectors: bool = False) -> Tensor:
     if work is None or work.support is None:
@@ -24,44 +26,50 @@ def _confined(values: Tensor, work: Workspace | None, vectors: bool = False) -> 
     return values * (mask[..., None] if vectors else mask)
 
 
-def _cell(shape: torch.Size, points: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For the eight corners around points (B, N, 4): flat index (B, N), weight (B, N), its gradient (B, N, 4)."""
-    axes = []
-    for axis, size in enumerate(shape):
-        at = points[..., axis]
-        clamped = at.clamp(0, size - 1)
-        low = clamped.detach().nan_to_num().floor().clamp(max=max(size - 2, 0))
-        inside = (clamped == at).to(at.dtype)
-        if size == 1:
-            axes.append([(low.long(), torch.ones_like(at), torch.zeros_like(at))])
-        else:
-            axes.append([(low.long(), 1 - (clamped - low), -inside), (low.long() + 1, clamped - low, inside)])
+def _taps(at: Tensor, size: int, degree: int) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """Along one axis, the B-splines that reach each position: their indices, values and slopes."""
+    if size == 1:
+        return [(torch.zeros_like(at, dtype=torch.long), torch.ones_like(at), torch.zeros_like(at))]
+    at = at if degree == 1 else at + 0.5
+    clamped = at.clamp(0, size - degree)
+    low = clamped.detach().nan_to_num().floor().clamp(max=size - degree - 1)
+    first, t, inside = low.long(), clamped - low, (clamped == at).to(at.dtype)
+    if degree == 1:
+        return [(first, 1 - t, -inside), (first + 1, t, inside)]
     return [
-        (
-            (z * shape[1] + y) * shape[2] + x,
-            wz * wy * wx,
-            torch.stack([dz * wy * wx, wz * dy * wx, wz * wy * dx, torch.zeros_like(wx)], -1),
-        )
-        for (z, wz, dz), (y, wy, dy), (x, wx, dx) in itertools.product(*axes)
+        (first, (1 - t) ** 2 / 2, (t - 1) * inside),
+        (first + 1, 0.5 + t * (1 - t), (1 - 2 * t) * inside),
+        (first + 2, t**2 / 2, t * inside),
     ]
 
 
-def _interpolate(volume: Tensor, points: Tensor, slopes: bool = False) -> Tensor:
+def _cell(shape: Sequence[int], points: Tensor, degree: int) -> Iterator[tuple[Tensor, _Factors, _Factors]]:
+    """For each voxel that reaches points (B, N, 4): its flat index, its weight along each axis, and their slopes."""
+    axes = [_taps(points[..., axis], size, degree) for axis, size in enumerate(shape)]
+    for (z, wz, dz), (y, wy, dy), (x, wx, dx) in itertools.product(*axes):
+        yield (z * shape[1] + y) * shape[2] + x, (wz, wy, wx), (dz, dy, dx)
+
+
+def _interpolate(volume: Tensor, points: Tensor, slopes: bool = False, degree: int = 1) -> Tensor:
     """Volume (B or 1, Z, Y, X, C) at points (B, ..., 4): values (B, ..., C), or their slopes (B, ..., C, 4)."""
     flat = volume.flatten(1, 3).expand(len(points), -1, -1)
     total = points.new_zeros(())
-    for index, weight, slope in _cell(volume.shape[1:4], points.flatten(1, -2)):
+    for index, (wz, wy, wx), (dz, dy, dx) in _cell(volume.shape[1:4], points.flatten(1, -2), degree):
         corner = flat.gather(1, index[..., None].expand(-1, -1, flat.shape[-1]))
-        total = total + (corner[..., None] * slope[..., None, :] if slopes else corner * weight[..., None])
+        if slopes:
+            slope = torch.stack([dz * wy * wx, wz * dy * wx, wz * wy * dx, torch.zeros_like(wx)], -1)
+            total = total + corner[..., None] * slope[..., None, :]
+        else:
+            total = total + corner * (wz * wy * wx)[..., None]
     return total.unflatten(1, points.shape[1:-1])
 
 
-def splat(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
+def splat(values: Tensor, points: Tensor, shape: tuple[int, ...], degree: int = 1) -> Tensor:
     """The transpose of interpolation: spread values (B, ..., C) at points (B, ..., 4) over a volume (B, *shape, C)."""
     values = values.flatten(1, -2)
     total = values.new_zeros((len(values), shape[0] * shape[1] * shape[2], values.shape[-1]))
-    for index, weight, _ in _cell(torch.Size(shape), points.flatten(1, -2)):
-        total = total.scatter_add(1, index[..., None].expand_as(values), values * weight[..., None])
+    for index, (wz, wy, wx), _ in _cell(shape, points.flatten(1, -2), degree):
+        total = total.scatter_add(1, index[..., None].expand_as(values), values * (wz * wy * wx)[..., None])
     return total.unflatten(1, shape)
 
 
@@ -134,6 +142,7 @@ def warp(
     matrix: Tensor,
     slopes: bool = False,
     work: Workspace | None = None,
+    degree: int = 1,
 ) -> tuple[Tensor, Tensor | None]:
     """Sample an image through a map that is known at nodes. The image is constant beyond its edges.
 
@@ -141,16 +150,17 @@ def warp(
         image: (B or 1, C, Z, Y, X).
         nodes: (B, z, y, x, 4), the map.
         matrix: (4, 4), homogeneous, from the map's values to indices of the image.
+        degree: 1 interpolates linearly. With 2, `image` holds the coefficients of `splines.spline_band`.
 
     Returns:
         Values (B, C, *placement.shape) and, if asked for, the image's slopes there, (B, C, 3, *placement.shape).
     """
     points = separable(affine_image(nodes, matrix), placement.bands)
     volume = image.movedim(1, -1)
-    values = _confined(_interpolate(volume, points).movedim(-1, 1), work)
+    values = _confined(_interpolate(volume, points, False, degree).movedim(-1, 1), work)
     if not slopes:
         return values, None
-    return values, _confined(_interpolate(volume, points, True)[..., :3].movedim((-2, -1), (1, 2)), work)
+    return values, _confined(_interpolate(volume, points, True, degree)[..., :3].movedim((-2, -1), (1, 2)), work)
 
 
 def warp_adjoint(

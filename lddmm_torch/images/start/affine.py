@@ -1,6 +1,8 @@
 """Candidates for the affine start: as the headers lie, turned about the centres of mass, and shifted in every way."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.images.prepare.view import rim_of
 from lddmm_torch.images.start.affine_fit import AffineFit, Kind, turns
 from lddmm_torch.images.start.agreement import Judge
+from lddmm_torch.images.start.denoising import denoised
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.nn.similarity import Similarity
@@ -75,6 +78,12 @@ class Poses:
 
     def fit(self, shrink: int) -> AffineFit:
         return AffineFit(self.pyramid.level(max(shrink, 1)), self.similarity, self.centre, self.radius, self.ndim)
+
+    def denoised(self) -> Self:
+        """The same, on images that are fit for a final map."""
+        poses = copy.copy(self)
+        poses.pyramid = denoised(self.pyramid)
+        return poses
 
     def judge(self, shrink: int) -> Judge:
         level = self.pyramid.level(max(shrink, 1))

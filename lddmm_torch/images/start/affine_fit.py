@@ -17,7 +17,7 @@ from lddmm_torch.nn.similarity import Similarity
 
 _SCORED_AT_ONCE = 100
 _FIRST_STEP, _LONGEST_STEP = 0.3, 1.0  # voxels of the level
-_ROUNDING = 1e-6  # of the mismatch in float32. Within it a step is taken on the word of the gradient
+_QUADRATIC = 0.05  # voxels. A shorter step is judged by the gradients at its ends, since float32 hides what it gains
 _FLATTEST = 0.02  # of the steepest curvature: a direction that the images hardly decide gets no longer steps
 
 Kind = Literal["translation", "rigid", "similarity", "affine"]
@@ -132,7 +132,8 @@ class AffineFit:
                 break
             trial = self._moved(matrices, step, kind)
             new_value, new_gradient = self._evaluate(trial, kind)
-            better, change = new_value < value + _ROUNDING * np.abs(value), new_gradient - gradient
+            better = np.where(length < _QUADRATIC, (step * (gradient + new_gradient)).sum(1) < 0, new_value < value)
+            change = new_gradient - gradient
             curvature = (step * change).sum(1)[:, None, None]
             convex = curvature > 1e-20
             if compliance is not None and not iteration:  # the first step measures the factor that it lacks

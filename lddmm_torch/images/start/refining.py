@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from lddmm_torch.images.start.affine import Poses
 from lddmm_torch.images.start.affine_fit import AffineFit, Kind
+from lddmm_torch.images.start.denoising import denoised
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.search import converged
 from lddmm_torch.matching.extras import Extra, with_extras
@@ -27,6 +29,11 @@ class _SteeredPoses(Poses):
         ]
         fit.mismatch = with_extras(fit.mismatch, extras, max(shrink, 1))
         return fit
+
+    def denoised(self) -> Self:
+        poses = super().denoised()
+        poses.extras = [replace(extra, pyramid=denoised(extra.pyramid)) for extra in self.extras]
+        return poses
 
 
 def refined(start: Start, pyramid: Pyramid, kind: Kind, similarity: Similarity, extras: Sequence[Extra]) -> Start:

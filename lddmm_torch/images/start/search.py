@@ -17,7 +17,7 @@ from lddmm_torch.images.start.overlap import Overlap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
-_ITERATIONS = 40
+_ITERATIONS = 60
 _MIRROR = np.diag([-1.0, 1, 1])
 _MIRRORED = "one picture seems to be a mirror image of the other, which no map without folds can match; flip it"
 
@@ -79,31 +79,22 @@ def converged(poses: Poses, matrix: np.ndarray, final: bool, shortcut: bool = Tr
     from the rest. That is a worse start, so a refinement that wanders off is given up. With `shortcut`, images
     that are equal as they lie get the identity.
     """
+    poses = poses.denoised() if final else poses
     middle, kind = poses.fit(poses.middle), poses.kind
     fine = poses.fit(poses.middle // 2)
     if shortcut and fine.already_aligned():
         return np.eye(4)
     options = kind, _ITERATIONS, constants.CONVERGED, middle.compliance(matrix, kind)
-    given = matrix[None]
+    given = middle.improve(matrix[None], *options)
+    if not final and constants.REFINEMENT == 0:
+        return middle.improve(given, *options)[0]
     if (found := fine.improve(given, *options, math.inf if final else constants.REFINEMENT)) is given and not final:
-        return middle.improve(middle.improve(given, *options), *options)[0]
+        return middle.improve(given, *options)[0]
     # The first run decided which voxels count under the start that it was given, and so still depends on it.
     found, shrink = fine.improve(found, *options), poses.middle // 2
     while final and (shrink := shrink // 2):
         found = poses.fit(shrink).improve(found, *options)
     return found[0]
-
-
-def rounded(matrix: np.ndarray, pyramid: Pyramid) -> np.ndarray:
-    """The nearest affine map that takes the middle of the box and its half-axes to multiples of a share of a voxel."""
-    box, moving = pyramid.box, pyramid.level(1).moving.grid
-    half = (np.array(box.shape) - 1) / 2
-    frame = box.affine @ homogeneous(np.diag(np.maximum(half, 1)), half)
-    steps = constants.START_ROUNDING / 2 ** np.log2(moving.spacing / pyramid.unit).round().clip(min=0)[:, None]
-    index = np.linalg.inv(moving.affine) @ matrix @ frame
-    own = slice(3 - pyramid.ndim, 3), [*range(3 - pyramid.ndim, 4)]
-    index[own] = ((index[:3] / steps).round() * steps)[own]
-    return moving.affine @ index @ np.linalg.inv(frame)
 
 
 def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:
@@ -133,8 +124,6 @@ def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool
         pyramid.restrict(resampled(counterparts, level.grid, np.eye(4)[None], pyramid.box))
         searched, account = poses(), f"{account}; what only one of the images shows is masked"
     matrix = turned_round(converged(searched, start.matrix, final))
-    if kind == "affine" and not final and not np.array_equal(matrix, np.eye(4)):
-        matrix = rounded(matrix, pyramid)
     return replace(
         start,
         matrix=matrix,

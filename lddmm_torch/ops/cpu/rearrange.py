@@ -60,8 +60,8 @@ def store_offsets(_: Any, offsets: Any, index: Any, coordinates: Any, strides: A
 
 
 @intrinsic
-def gather_pairs(_: Any, image: Any, shift: Any, offsets: Any, index: Any) -> Any:
-    """For eight offsets o from `index` on: the values image[shift + o], and their right neighbours.
+def gather_pairs(_: Any, image: Any, shift: Any, offsets: Any) -> Any:
+    """For eight offsets o: the values image[shift + o], and their right neighbours.
 
     A pair is one 64-bit load, which is faster than the gather instruction on most processors.
     """
@@ -73,8 +73,7 @@ def gather_pairs(_: Any, image: Any, shift: Any, offsets: Any, index: Any) -> An
         for voxels in (0, 1, 4, 5), (2, 3, 6, 7):
             vector = ir.Constant(ir.VectorType(pair, 4), None)
             for slot, voxel in enumerate(voxels):
-                at = builder.add(args[3], args[3].type(voxel))
-                offset = builder.load(element_address(context, builder, offsets, args[2], at, INT))
+                offset = builder.load(element_address(context, builder, offsets, args[2], args[1].type(voxel), INT))
                 at = builder.add(args[1], builder.sext(offset, args[1].type))
                 loaded = builder.load(element_address(context, builder, image, args[0], at, pair), align=4)
                 vector = builder.insert_element(vector, loaded, INT(slot))
@@ -85,4 +84,4 @@ def gather_pairs(_: Any, image: Any, shift: Any, offsets: Any, index: Any) -> An
         ]
         return context.make_tuple(builder, signature.return_type, sides)
 
-    return types.UniTuple(ROW, 2)(image, types.intp, offsets, types.intp), emit
+    return types.UniTuple(ROW, 2)(image, types.intp, offsets), emit

@@ -19,6 +19,7 @@ from lddmm_torch.ops.cpu.memory import (
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.rearrange import gather_pairs
 from lddmm_torch.ops.cpu.simd import WIDE, Vector, between
+from lddmm_torch.ops.cpu.splines import Samples, spline_at, spline_lattice, three_wide
 from lddmm_torch.ops.cpu.trilinear import Cells, Lattice, cells_in, empty_cells, lattice, locate_row, two_wide
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
@@ -33,11 +34,7 @@ def _map_row(
     end: int,
     line: Address,
 ) -> None:
-    """Between four rows of nodes, and through the matrix.
-
-    At rest every point lies on a wall between cells, so rounding decides whose slope it gets. Stored layers give their
-    old outputs only if the order stays y, z, the matrix, and then x.
-    """
+    """Between four rows of nodes, and through the matrix."""
     n00, n01, n10, n11 = nodes
     for k in range(first * LANES, end * LANES, LANES):
         near = load_point(n00, k) + fy * (load_point(n01, k) - load_point(n00, k))
@@ -46,14 +43,26 @@ def _map_row(
 
 
 @inline
-def _edge(image: Address, shift: int, offsets: Address, x: int, fx: Vector) -> tuple[Vector, Vector]:
-    left, right = gather_pairs(image, shift, offsets, x)
+def _edge(image: Address, shift: int, offsets: Address, fx: Vector) -> tuple[Vector, Vector]:
+    left, right = gather_pairs(image, shift, offsets)
     return left + fx * (right - left), right - left
+
+
+@inline
+def _linear_at(image: Address, grid: Lattice, offsets: Address, fz: Vector, fy: Vector, fx: Vector) -> Samples:
+    dz, dy, _ = grid[1]
+    (v00, x00), (v01, x01) = _edge(image, 0, offsets, fx), _edge(image, dy, offsets, fx)
+    (v10, x10), (v11, x11) = _edge(image, dz, offsets, fx), _edge(image, dz + dy, offsets, fx)
+    y0, y1 = v01 - v00, v11 - v10
+    v0, v1 = v00 + fy * y0, v10 + fy * y1
+    x0, x1 = x00 + fy * (x01 - x00), x10 + fy * (x11 - x10)
+    return v0 + fz * (v1 - v0), v1 - v0, y0 + fz * (y1 - y0), x0 + fz * (x1 - x0)
 
 
 @part
 def _sample_row(
     image: Address,
+    degree: int,
     count: int,
     rest: int,
     width: int,
@@ -66,31 +75,28 @@ def _sample_row(
     """Of the `rest` of a row, `count` voxels. The slopes along the axes lie `apart`, or that is zero for none."""
     (dz, dy, _), (offsets, notes, pitch) = grid[1], cells
     for x in range(0, count, WIDE):
-        own, end, room, ahead = address(notes, x), count - x, rest - x, x + 2 * width
-        prefetch(image, offsets[x] + dz + 3 * dy)
+        own, at, end, room, ahead = address(notes, x), address(offsets, x), count - x, rest - x, x + 2 * width
+        prefetch(image, at[0] + degree * (dz + dy) + 2 * dy)
         prefetch(values, ahead)
         fz, fy, fx = load_row(own, 0), load_row(own, pitch), load_row(own, 2 * pitch)
-        (v00, x00), (v01, x01) = _edge(image, 0, offsets, x, fx), _edge(image, dy, offsets, x, fx)
-        (v10, x10), (v11, x11) = _edge(image, dz, offsets, x, fx), _edge(image, dz + dy, offsets, x, fx)
-        y0, y1 = v01 - v00, v11 - v10
-        v0, v1 = v00 + fy * y0, v10 + fy * y1
-        store_some(values, x, room, between(v0 + fz * (v1 - v0), 0, end))
+        if degree == 1:
+            value, along_z, along_y, along_x = _linear_at(image, grid, at, fz, fy, fx)
+        else:
+            value, along_z, along_y, along_x = spline_at(image, grid, at, fz, fy, fx)
+        store_some(values, x, room, between(value, 0, end))
         if apart:
             prefetch(slopes, ahead)
             prefetch(slopes, ahead + apart)
             prefetch(slopes, ahead + 2 * apart)
-            x0, x1 = x00 + fy * (x01 - x00), x10 + fy * (x11 - x10)
-            along_z = (v1 - v0) * load_row(own, 3 * pitch)
-            along_y = (y0 + fz * (y1 - y0)) * load_row(own, 4 * pitch)
-            along_x = (x0 + fz * (x1 - x0)) * load_row(own, 5 * pitch)
-            store_some(slopes, x, room, between(along_z, 0, end))
-            store_some(slopes, x + apart, room, between(along_y, 0, end))
-            store_some(slopes, x + 2 * apart, room, between(along_x, 0, end))
+            store_some(slopes, x, room, between(along_z * load_row(own, 3 * pitch), 0, end))
+            store_some(slopes, x + apart, room, between(along_y * load_row(own, 4 * pitch), 0, end))
+            store_some(slopes, x + 2 * apart, room, between(along_x * load_row(own, 5 * pitch), 0, end))
 
 
 @kernel
 def _warp(
     image: np.ndarray,
+    degree: int,
     nodes: np.ndarray,
     cells: np.ndarray,
     fractions: np.ndarray,
@@ -107,6 +113,8 @@ def _warp(
 ) -> None:
     items, channels, image_depth, image_height, image_width = image.shape
     grid, image_size = lattice(image_depth, image_height, image_width, 1), image_depth * image_height * image_width
+    if degree == 2:
+        grid = spline_lattice(image_depth, image_height, image_width)
     (_, _, depth, height, width), (_, node_depth, node_height, node_width, _) = values.shape, nodes.shape
     pitch, node_row, apart = cells.shape[1], node_width * LANES, depth * height * width * (len(slopes) > 0)
     located, cell_x, fraction_x = cells_in(offsets, notes), address(cells, 2 * pitch), address(fractions, 2 * pitch)
@@ -132,8 +140,8 @@ def _warp(
             for channel in range(channels):
                 volume, at = b * channels + channel, (z * height + y) * width + first
                 _sample_row(
-                    address(image, (b % items * channels + channel) * image_size), count, width - first, width, grid,
-                    located, address(values, volume * depth * height * width + at),
+                    address(image, (b % items * channels + channel) * image_size), degree, count, width - first,
+                    width, grid, located, address(values, volume * depth * height * width + at),
                     address(slopes, 3 * volume * apart + at), apart,
                 )  # fmt: skip
 
@@ -145,13 +153,16 @@ def warp(
     matrix: Tensor,
     slopes: bool = False,
     work: Workspace | None = None,
+    degree: int = 1,
 ) -> tuple[Tensor, Tensor | None]:
     require_shape(nodes, (nodes.shape[0], *placement.nodes, LANES))
     require_shape(image, (nodes.shape[0], *image.shape[1:5]), shared=True)
     volumes, support = (nodes.shape[0], image.shape[1]), support_of(work, placement.shape)
     values = output(work, "warped", (*volumes, *placement.shape), image)
     gradient = output(work, "slopes", (*volumes, 3 * slopes, *placement.shape), image)
-    inputs = array(two_wide(image, 4)), array(nodes), *placement.cells, columns_of(matrix), support.spans
+    source, columns = two_wide(image, 4) if degree == 1 else three_wide(image), columns_of(matrix)
+    columns[3, :3] += (degree - 1) / 2
+    inputs = array(source), degree, array(nodes), *placement.cells, columns, support.spans
     outputs = array(values), array(gradient).reshape(-1)
 
     def task(begin: int, end: int) -> None:
