@@ -1,14 +1,11 @@
 """The `lddmm` command: its subcommands, and how failures reach the user."""
 
-import atexit
-import gc
 import importlib
 import io
 import logging
 import os
 import pkgutil
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -23,8 +20,6 @@ from lddmm_torch.cli import commands
 from lddmm_torch.cli.groups import with_groups
 from lddmm_torch.cli.interrupts import Interrupts
 from lddmm_torch.errors import InputError
-from lddmm_torch.io.late_imports import postpone_torch_tracing, withhold_pydicom
-from lddmm_torch.io.memory import share_one_heap
 from lddmm_torch.io.messages import is_foreseen, one_line
 
 _TRACEBACK = "--traceback"
@@ -99,32 +94,22 @@ def main() -> None:
 
 
 def run() -> None:
-    """`main`, in a process that is ours to arrange."""
+    """`main`, in a process of its own."""
     # Idle OpenMP threads would otherwise spin on the cores that the fused kernels need.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # fewer page faults in large tensors
-    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")  # it colours thousands that it never shows
-    share_one_heap()
-    withhold_pydicom()
-    postpone_torch_tracing()
-    gc.set_threshold(1_000_000)  # importing torch makes about as many objects, none of them garbage
-    interrupts = Interrupts()
     notices = logging.StreamHandler()
     notices.setFormatter(logging.Formatter("lddmm: %(message)s"))
     logging.getLogger("lddmm_torch").addHandler(notices)
+    interrupts, status = Interrupts(), None
     try:
-        main()
+        with interrupts:
+            main()
     except SystemExit as stop:
-        is_busy = threading.active_count() > 1 + _pool_threads() and not interrupts.status
-        if not isinstance(stop.code, int | None) or is_busy:
-            raise
-        # Taking torch apart object by object would cost half a second more.
-        atexit._run_exitfuncs()
-        for stream in sys.stdout, sys.stderr:
-            with suppress(OSError, AttributeError):  # full or closed
-                stream.flush()
-        os._exit(interrupts.status or stop.code or 0)
-
-
-def _pool_threads() -> int:
-    return sum(thread.name.startswith("lddmm_") for thread in threading.enumerate())
+        status = stop.code
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:  # full or broken: at its exit Python would try again, and change the status
+            with suppress(OSError):
+                stream.close()
+    sys.exit(interrupts.status or status)

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 
 from lddmm_torch import __version__
-from lddmm_torch.cli.compiling import cache_folder, uncompiled
 from lddmm_torch.cli.demo_images import demo_subjects, true_match
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.io.messages import one_line
-from lddmm_torch.ops import samples
+from lddmm_torch.ops import cpu, samples
+from lddmm_torch.ops.cpu.compiler import cache_folder, is_cached
 from lddmm_torch.ops.devices import available_devices
 
 _PACKAGES = "torch", "numpy", "numba", "triton", "nibabel"
@@ -48,7 +48,7 @@ def _described(device: torch.device) -> str:
 def _cache() -> str:
     if (folder := cache_folder()) is None:
         return "no folder can be written, so every run compiles; set NUMBA_CACHE_DIR"
-    missing = uncompiled(folder)
+    missing = [name for name in cpu.__all__ if not is_cached(getattr(cpu, name).__module__, folder)]
     place = "beside the package" if folder.is_relative_to(Path(__file__).parents[1]) else "in a folder of its own"
     return f"{place}; " + (f"{', '.join(missing)} still to be compiled" if missing else "all are compiled")
 

@@ -8,7 +8,7 @@ import signal
 import sys
 import traceback
 from types import FrameType
-from typing import Any
+from typing import Any, Self
 
 _RETRY_SECONDS = 0.05
 _HAS_TIMER = hasattr(signal, "setitimer")
@@ -19,7 +19,7 @@ class Interrupted(SystemExit):
 
 
 class Interrupts:
-    """Making one takes over the signals, except those that whoever started the process has turned off.
+    """A context that takes over the signals, except those that whoever started the process has turned off.
 
     Attributes:
         status: the exit status for the signal that has come, if one has.
@@ -27,11 +27,19 @@ class Interrupts:
 
     status: int | None = None
 
-    def __init__(self) -> None:
-        for number in signal.SIGINT, signal.SIGTERM:
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, self._receive)
+    def __enter__(self) -> Self:
+        self._taken = [each for each in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(each) != signal.SIG_IGN]
+        for number in self._taken:
+            signal.signal(number, self._receive)
         sys.unraisablehook = _report_unraisable
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Nothing is left to remove, so from now on a signal ends the process at once."""
+        for number in self._taken:
+            signal.signal(number, signal.SIG_DFL)
+        if _HAS_TIMER:
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         is_repeated, self.status = self.status is not None, 128 + number

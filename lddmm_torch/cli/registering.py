@@ -9,16 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lddmm_torch.cli.compiling import compile_with_helpers
 from lddmm_torch.cli.progress import progress_bar
 from lddmm_torch.errors import RegistrationError
 from lddmm_torch.images.components import Components
-from lddmm_torch.images.prepare.inputs import room_needed
 from lddmm_torch.images.prepare.pair import Sources, load_pair, open_pair
 from lddmm_torch.images.registration import register_prepared
 from lddmm_torch.images.results.outputs import file_names
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.memory import warm_heap
 from lddmm_torch.io.output import require_replaceable, result_directory
 from lddmm_torch.io.replacing import REPORT
 
@@ -57,19 +54,13 @@ def register_files(
         progress = stack.enter_context(progress_bar(quiet))
         with ThreadPoolExecutor(1) as reader:
             reading = reader.submit(load_pair, *opened, settings)
-            # Cropping seldom saves more than the rest of that estimate.
-            warming = warm_heap(0.6 * room_needed(opened[0]["source"], opened[1]["source"], settings) * (threads != 1))
-            reader.submit(warming)
             import torch
 
             from lddmm_torch.images.results.storage import write_result
-            from lddmm_torch.ops.devices import choose_device
 
             pair = reading.result()
         if threads:
             torch.set_num_threads(threads)
-        if choose_device(device).type == "cpu":
-            compile_with_helpers(threads)
         mapper: Mapper = map
         if scheduler:
             from lddmm_torch.studies.cluster import cluster_mapper

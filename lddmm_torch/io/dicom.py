@@ -14,7 +14,6 @@ from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.io.header import Header, VoxelReader, flip_lps_matrix
 from lddmm_torch.io.itk_images import open_itk
-from lddmm_torch.io.late_imports import allow_pydicom
 from lddmm_torch.io.refusals import has_suffix, naming
 from lddmm_torch.transforms.slices import grid_from_header
 
@@ -107,7 +106,6 @@ def _values(one: Any) -> np.ndarray:
 @contextmanager
 def _discreet(path: Path) -> Iterator[None]:
     """Keep the patient out of errors, which a study records. Some scanners name each file after the patient."""
-    allow_pydicom()
     import pydicom
     from pydicom.config import disable_value_validation
 

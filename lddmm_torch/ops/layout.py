@@ -7,7 +7,6 @@ one of them is one SIMD register on a CPU and one load on a GPU.
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import math
 import mmap
@@ -205,8 +204,6 @@ def _sparse_zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     size = 4 * math.prod(shape)
     if size < _LARGE_BUFFER or not like.is_cpu or like.dtype != torch.float32 or not hasattr(mmap, "MADV_NOHUGEPAGE"):
         return zeros(shape, like)
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)  # what coarser levels left free on glibc's heap is too small to serve this one
     try:
         pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
         pages.madvise(mmap.MADV_NOHUGEPAGE)

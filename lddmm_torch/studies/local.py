@@ -57,7 +57,7 @@ def _process_context() -> Any:
         return multiprocessing.get_context("spawn")
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(["lddmm_torch.studies.preload"])
+    forkserver.set_forkserver_preload(["lddmm_torch.images.pipeline", "lddmm_torch.images.results.storage"])
     forkserver.ensure_running()
     return multiprocessing.get_context("forkserver")
 

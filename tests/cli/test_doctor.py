@@ -1,11 +1,8 @@
-import os
 import subprocess
 import sys
 
-import pytest
-
-from lddmm_torch.cli import compiling
-from lddmm_torch.ops import cpu, reference, samples
+from lddmm_torch import ops
+from lddmm_torch.ops import cpu, reference
 
 
 def test_a_sound_installation_is_reported_without_a_path(lddmm):
@@ -23,31 +20,16 @@ def test_wrong_and_broken_kernels_are_named_and_the_other_checks_still_run(lddmm
     assert "trace failed (ZeroDivisionError: division by zero); determinant disagrees" in done.stdout
 
 
-def test_the_helper_fills_the_cache_that_the_command_looks_at(tmp_path, monkeypatch):
+def test_the_state_of_the_kernel_cache_is_reported(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = (
-        "from lddmm_torch.cli import compiling as c; print(*c.uncompiled(c.cache_folder()));"
-        "c._compile(['adam']); print(*c.uncompiled(c.cache_folder()))"
-    )
+    code = """
+import torch
+from lddmm_torch import ops
+from lddmm_torch.cli.doctor import findings
+for _ in range(2):
+    print(next(text for name, text, _ in findings() if name == "kernel cache"))
+    ops.kinetic(torch.ones(1, 2, 4))
+"""
     before, after = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert set(before.split()) == set(compiling._MODULES) == {*after.split(), "descent"} != set(after.split())
-
-
-def test_a_first_run_shares_out_all_of_the_kernels():
-    kernels = {name for name, _, _ in samples.cases(for_cpu=True)}
-    assert sorted(sum(compiling._GROUPS, ())) == sorted(kernels)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only a fork takes the stand-ins along")
-@pytest.mark.parametrize("helpers_die", [False, True])
-def test_each_kernel_is_compiled_by_one_process_even_if_the_helpers_die(monkeypatch, tmp_path, helpers_die):
-    def note(operations):
-        for name in operations:
-            (tmp_path / f"{name}.{os.getpid()}").touch()
-
-    monkeypatch.setattr(compiling, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(compiling, "_compile", note)
-    if helpers_die:
-        monkeypatch.setattr(compiling, "_help", lambda _: os._exit(1))
-    compiling.compile_with_helpers(3)
-    assert sorted(file.stem for file in tmp_path.iterdir()) == sorted(sum(compiling._GROUPS, ()))
+    assert before == f"in a folder of its own; {', '.join(cpu.__all__)} still to be compiled"
+    assert "lncc" in after and "kinetic" not in after

@@ -9,7 +9,7 @@ import pytest
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 PROGRAM = """
-import signal, sys, time
+import atexit, signal, sys, time
 from lddmm_torch.cli import app
 
 def send():
@@ -42,6 +42,7 @@ def main():
         print("cleaned up")
 
 signal.signal(int(sys.argv[1]), signal.SIG_DFL)
+atexit.register(lambda: time.sleep(0.15) or print("ended"))  # Python's own exit takes a while, as with torch
 app.main = main
 app.run()
 """
@@ -53,4 +54,4 @@ def test_no_signal_is_lost_and_none_cuts_the_clean_up_short(tmp_path, place, sen
     (tmp_path / "library.py").write_text("import __main__\n__main__.send()\nprint('loaded')")
     run = subprocess.run([sys.executable, "-c", PROGRAM, str(int(sent)), place], cwd=tmp_path, capture_output=True)
     assert run.returncode == 128 + sent and not run.stderr
-    assert run.stdout.decode().splitlines() == ["loaded"] * (place == "loading") + ["cleaned up"]
+    assert run.stdout.decode().splitlines() == ["loaded"] * (place == "loading") + ["cleaned up", "ended"]

@@ -1,5 +1,6 @@
 """The pool of threads, and the buffers that the kernels share."""
 
+import multiprocessing
 import subprocess
 import sys
 import threading
@@ -62,6 +63,20 @@ atexit.register(run)
 run()
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1000000"] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_a_forked_process_gets_helpers_of_its_own(three_threads):
+    def meet():
+        all_there = threading.Barrier(3)
+        in_parallel(lambda *_: all_there.wait(60), 10**6, 3)
+
+    meet()
+    child = multiprocessing.get_context("fork").Process(target=meet)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
 
 
 def test_blas_gets_its_threads_back():

@@ -1,20 +1,17 @@
 """The kernels' cache on disk, the memory around their arguments, and CUDA graphs."""
 
 import importlib
-import operator
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from numba.core.errors import TypingError
-from numba.core.registry import cpu_target
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_leaves
 
 from lddmm_torch.ops import autograd, cpu, samples
-from lddmm_torch.ops.cpu.compiler import kernel
+from lddmm_torch.ops.cpu.compiler import cache_folder, kernel
 
 MODULE = """
 import numba
@@ -62,26 +59,12 @@ def test_a_kernel_is_compiled_again_when_a_part_in_another_file_has_changed(tmp_
     assert cache_hits() == 0
 
 
-def test_another_release_of_numba_compiles_a_kernel_in_its_usual_way(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = """
-import numba, torch
-numba.__version__ = "0.1.0"
-from lddmm_torch.ops import cpu, reference
-from lddmm_torch.ops.cpu.pipeline import SHORT_PIPELINE
-assert not SHORT_PIPELINE
-points = torch.randn(1, 3, 4, 5, 4) * torch.tensor([1, 1, 1, 0])
-torch.testing.assert_close(cpu.determinant(points), reference.determinant(points), atol=1e-4, rtol=1e-4)
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):
+    def refuse(_):
+        raise PermissionError
 
-
-def test_compiling_leaves_numba_as_it_was_even_after_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    assert kernel(lambda x: x + x * x)(3) == 12
-    with pytest.raises(TypingError):
-        kernel(lambda x: x + None)(3)
-    assert "get_call_type" not in vars(cpu_target.typing_context.resolve_value_type(operator.add))
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    assert cache_folder() is None and kernel(lambda x: x + x)(2) == 4
 
 
 def test_every_operator_stays_out_of_cuda_graphs():

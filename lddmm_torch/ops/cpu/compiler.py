@@ -14,43 +14,19 @@ import numba.extending
 from numba.core import event
 from numba.core.caching import FunctionCache
 
-from lddmm_torch.ops.cpu.pipeline import SHORT_PIPELINE
-
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, **SHORT_PIPELINE}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
 def part(function: Callable[..., Any], forceinline: bool = False) -> Any:
-    """A function that only kernels call. numba would compile it again for each constant that it is given."""
+    """A function that only kernels call."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": forceinline}
-    helper: Any = numba.njit(**options)(function)
-    typed = helper.get_call_template
-    helper.get_call_template = lambda kinds, keywords: typed(tuple(map(numba.types.unliteral, kinds)), keywords)
-    return helper
+    return numba.njit(**options)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     return part(function, forceinline=True)
-
-
-class _Cache(FunctionCache):
-    """A cache only saves time, so one that is damaged or full stops nothing: the kernel is compiled again."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load(sig, target_context)
-        except Exception:  # unpickling a damaged file raises every kind
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def _load(self, sig: Any, target_context: Any) -> Any:
-        return super().load_overload(sig, target_context)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):  # saving reads the index too
-            super().save_overload(sig, data)
 
 
 @functools.cache
@@ -59,33 +35,50 @@ def last_change() -> float:
     return max(source.stat().st_mtime for source in Path(__file__).parent.glob("*.py"))
 
 
-class _BareCache(_Cache):
-    """Loads a kernel without first loading all of numba's library and SciPy, which takes most of a second.
-
-    These kernels allocate nothing and call nothing, so they need none of it.
-    """
+class _Cache(FunctionCache):
+    """A cache only saves time, so one that is damaged or full stops nothing: the kernel is compiled again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         index = self._cache_file  # numba would notice a change to the kernel's own file only, not to its parts
-        index._source_stamp = getattr(index, "_source_stamp", None), last_change()
+        index._source_stamp = index._source_stamp, last_change()
 
-    def _load(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return self._load_overload(sig, target_context)
-        except (AttributeError, OSError):
-            return super()._load(sig, target_context)
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file raises every kind
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # saving reads the index too
+            super().save_overload(sig, data)
 
 
-def cached(compiled: Any, cache: type[_Cache] = _Cache) -> Any:
+def cached(compiled: Any) -> Any:
     """A function of `numba.njit`, kept on disk. Use it in place of `cache=True`."""
     with contextlib.suppress(RuntimeError):  # no folder can be written
-        compiled._cache = cache(compiled.py_func)
+        compiled._cache = _Cache(compiled.py_func)
     return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    return cached(numba.njit(nogil=True, **_OPTIONS)(function), _BareCache)
+    return cached(numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def cache_folder() -> Path | None:
+    """Where numba keeps what it compiles from the files beside this one; None if it can write nowhere."""
+    try:
+        return Path(FunctionCache(cache_folder).cache_path)
+    except RuntimeError:
+        return None
+
+
+def is_cached(module: str, folder: Path) -> bool:
+    """Whether the folder holds a kernel of that module that is newer than the kernels' source."""
+    indices = folder.glob(f"{module.rpartition('.')[2]}.*.nbi")
+    return any(index.stat().st_mtime >= last_change() for index in indices)
 
 
 class _Notice(event.Listener):

@@ -6,13 +6,11 @@ output element to one task, which sums in a fixed order, so the bits do not depe
 
 import atexit
 import contextlib
-import ctypes
 import functools
 import itertools
 import os
-import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from queue import SimpleQueue
 
 import numpy as np
@@ -21,7 +19,6 @@ import torch
 _WORTH_A_THREAD = 12_000  # voxels; waking a thread costs about as much as this many
 _WORTH_AN_OVERLAP = 8  # planes; a piece of local correlation repeats two or three
 _LEFT_AFTER_ROUNDS = 0.45, 0.2, 0.08  # a core may run at half the speed of another, so each round takes about half
-_current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
 
 
 class _Local(threading.local):
@@ -65,13 +62,6 @@ class _Helpers:
 
     def __init__(self, count: int) -> None:
         self._jobs: SimpleQueue[tuple[_Job, threading.Lock] | None] = SimpleQueue()
-        self._posted, self._finished, self._avoided = np.zeros(1, np.int64), np.zeros(1, np.int64), None
-        self._await_change: Callable[[np.ndarray, int], None] = lambda *_: None
-        if sys.platform == "linux":
-            from lddmm_torch.ops.cpu.waiting import await_change
-
-            self._await_change = await_change
-            await_change(self._posted, 1)  # compiled here, since a fork must not find a helper holding numba's lock
         self._threads = [threading.Thread(target=self._serve, name=f"lddmm_{n}", daemon=True) for n in range(count)]
         for thread in self._threads:
             thread.start()
@@ -83,40 +73,20 @@ class _Helpers:
             if seat.acquire(blocking=False):  # or else the job is over
                 job.drain()
                 seat.release()
-                self._finished += 1
             del job, offer  # they hold the caller's arrays
-            seen = int(self._posted[0])
-            if self._jobs.empty():
-                self._await_change(self._posted, seen)
-
-    def _post(self, offers: Iterable[tuple[_Job, threading.Lock] | None]) -> None:
-        for offer in offers:
-            self._jobs.put(offer)
-        self._posted += 1
 
     def _stop(self) -> None:
-        self._post(None for _ in self._threads)
+        for _ in self._threads:
+            self._jobs.put(None)
         while self._threads:
             self._threads.pop().join()
 
-    def _keep_off_this_core(self) -> None:
-        """Linux likes to wake a thread on the core that woke it, where a short task then waits its turn."""
-        if _current_core and (core := _current_core()) != self._avoided:
-            self._avoided = core
-            with contextlib.suppress(OSError):
-                if len(others := os.sched_getaffinity(0) - {core}) >= len(self._threads):
-                    for thread in self._threads:
-                        os.sched_setaffinity(thread.native_id or 0, others)
-
     def run(self, job: _Job, helpers: int) -> None:
-        self._keep_off_this_core()
         seats = [threading.Lock() for _ in range(helpers)]
-        self._post((job, seat) for seat in seats)
+        for seat in seats:
+            self._jobs.put((job, seat))
         job.drain()
         for seat in seats:
-            seen = int(self._finished[0])
-            if seat.locked():
-                self._await_change(self._finished, seen)
             seat.acquire()
         if job.errors:
             raise job.errors[0]
