@@ -18,6 +18,7 @@ from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.volume import Volume, blurred, coarser_grid, filtered, gaussian_band
 from lddmm_torch.nn.mind import MINDDescriptor
+from lddmm_torch.ops.precision import product
 
 
 def searched_map(level: Level, world: np.ndarray) -> NodeMap:
@@ -64,6 +65,6 @@ def _coupled(scores: Tensor, shifts: Tensor, grid: Grid, width: float) -> Tensor
     say = (scores.amax(-1).square() + 1e-6)[None, None]
     total, field = blurred(say, grid, width), scores.new_zeros((*grid.shape, 3))
     for coupling in constants.SEARCH_COUPLINGS:
-        chosen = shifts[(scores + coupling * (2 * field @ shifts.T - shifts.square().sum(1))).argmax(-1)]
+        chosen = shifts[(scores + coupling * (product(2 * field, shifts.T) - shifts.square().sum(1))).argmax(-1)]
         field = (blurred(chosen.movedim(-1, 0) * say, grid, width) / total)[0].movedim(0, -1)
     return field

@@ -15,6 +15,7 @@ from lddmm_torch.nn.fields import counted, per_axis, positive, working_dtype
 from lddmm_torch.nn.stored import Stored, inherits
 from lddmm_torch.ops.autograd import full_precision, warp
 from lddmm_torch.ops.layout import Band
+from lddmm_torch.ops.precision import product
 
 
 def bspline_rows(positions: Tensor, controls: int) -> Tensor:
@@ -39,7 +40,7 @@ def _on_grid(coefficients: Tensor, shape: Sequence[int], profiles: Callable[[Ten
 def combine(coefficients: Tensor, bases: Sequence[Tensor]) -> Tensor:
     """Coefficients (..., *controls) times one basis (size, controls) for each axis: (..., *sizes)."""
     for basis in bases:
-        coefficients = coefficients.movedim(-len(bases), -1) @ basis.T
+        coefficients = product(coefficients.movedim(-len(bases), -1), basis.T)
     return coefficients
 
 
@@ -119,7 +120,7 @@ class NoiseField(Stored):
             def sampled(increments: Tensor) -> Tensor:
                 field = fields.as_volume(self(increments))
                 points = at.to(field).expand(len(field), *at.shape)
-                return warp(field, points, at.shape[:3]).movedim(1, -1) @ field.new_tensor(turn)
+                return product(warp(field, points, at.shape[:3]).movedim(1, -1), field.new_tensor(turn))
 
             return sampled
         bands = [Band(np.eye(1))] * (3 - ndim)
@@ -130,7 +131,8 @@ class NoiseField(Stored):
         lanes = torch.from_numpy(turn).to(self.amplitude.device, torch.float32)
 
         def filtered(increments: Tensor) -> Tensor:
-            coefficients = (increments * self.amplitude).float().permute(0, *(2 + axis for axis in axes), 1) @ lanes
+            ordered = (increments * self.amplitude).float().permute(0, *(2 + axis for axis in axes), 1)
+            coefficients = product(ordered, lanes)
             return ops.separable(coefficients if ndim == 3 else coefficients[:, None], tuple(bands))
 
         return filtered
@@ -142,7 +144,7 @@ class NoiseField(Stored):
             sum((points[..., i] * row[i] for i in range(1, ndim)), points[..., 0] * row[0] + row[-1])
             for row in matrix.tolist()
         ]
-        values = self.profiles(along[0], 0) @ coefficients.movedim(-1 - ndim, -1).flatten(-ndim)
+        values = product(self.profiles(along[0], 0), coefficients.movedim(-1 - ndim, -1).flatten(-ndim))
         for axis in range(1, ndim):
             rows = self.profiles(along[axis], axis)[..., None]
             values = (values.unflatten(-1, (self.controls[axis], -1)) * rows).sum(-2)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lddmm_torch.ops.precision import product
 from lddmm_torch.strings.problem import Evaluation, Problem
 
 Proposal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -68,7 +69,7 @@ class MarginalObjective:
         def average(values: list[Tensor]) -> Tensor:
             total = torch.zeros_like(values[0][0])
             for share, value in zip(weights.to(total.dtype).split(chunk), values, strict=True):
-                total += torch.tensordot(share, value, dims=1)
+                total += product(share, value.reshape(len(value), -1)).view_as(total)
             return total[None]
 
         return Evaluation(

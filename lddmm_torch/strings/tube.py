@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from lddmm_torch.ops.precision import product
+
 
 class Tube:
     """Running mean and covariance of vectors (..., d), such as the points of a string at every time.
@@ -22,7 +24,7 @@ class Tube:
         self._scatter = self._scatter + (self.count * share * shift)[..., :, None] * shift[..., None, :]
         if len(strings) > 1:
             centred = strings - mean
-            self._scatter += torch.einsum("m...i,m...j->...ij", centred, centred)
+            self._scatter += product(centred.movedim(0, -1), centred.movedim(0, -2))
         self.mean = self.mean + share * shift
         self.count += len(strings)
 

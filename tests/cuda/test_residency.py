@@ -1,5 +1,6 @@
 """Whole registrations on a pretended device, which refuses to mix with the CPU and counts each wait for it.
 
+It also refuses what TF32 would round, and what torch's deterministic mode does not allow on CUDA.
 Its tensors say that they are meta tensors, but keep their values, so that a solver can also decide and finish.
 """
 
@@ -14,6 +15,7 @@ from textures import noisy_pair
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
+from torch_rules import is_refused, is_rounded
 
 from lddmm_torch import Image, ops
 from lddmm_torch.images.registration import Registration
@@ -65,6 +67,7 @@ class Device(TorchDispatchMode):
         local = any(not isinstance(x, Remote) and (x.ndim or kind in COPIES) for x in tensors)
         if local and remote and kind not in COPIES and not (kind in INDEXING and isinstance(args[0], Remote)):
             raise RuntimeError(f"{function} mixes devices")
+        assert not is_rounded(function, args) and not is_refused(function, args, kwargs), function
         masked = kind in INDEXING and any(x is not None and x.dtype == torch.bool for x in args[1])
         self.waits += kind in READS or masked or ((local or target == HOST) and not kwargs.get("non_blocking"))
         self.launches += not function.is_view

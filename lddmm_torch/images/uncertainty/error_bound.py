@@ -12,6 +12,7 @@ from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import positions
 from lddmm_torch.matching.volume import blurred
+from lddmm_torch.ops.layout import affine_image
 
 # scripts/fit_error_bound refits the scale and the powers. Below its floor a predictor is within its own noise.
 SCALE = 5.49
@@ -49,7 +50,7 @@ def bound_beside(given: NodeMap, known: NodeMap, bound: Tensor, pyramid: Pyramid
 
     def in_moving_world(found: NodeMap) -> Tensor:
         matrix = found.nodes.new_tensor(found.world @ grid.affine)
-        return positions(found, grid)[..., :3] @ matrix[:3, :3].T + matrix[:3, 3]
+        return affine_image(positions(found, grid), matrix)
 
     gap = (in_moving_world(given) - in_moving_world(known)).norm(dim=-1)[None]
     own, other = (blurred(local_match(pyramid, found, 1)[0], grid, width) + 0.01 for found in (given, known))

@@ -98,8 +98,9 @@ def _explained(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
 
 def _weighted_median(values: Tensor, weight: Tensor) -> float:
     ordered, order = values.flatten().sort()
-    total = weight.flatten()[order].cumsum(0)
-    return float(ordered[torch.searchsorted(total, total[-1:] / 2).clamp(max=len(total) - 1)])
+    # In whole numbers, since torch's deterministic mode refuses a running sum of floats on CUDA.
+    total = (weight / weight.max() * 2**30).nan_to_num().long().flatten()[order].cumsum(0)
+    return float(ordered[torch.searchsorted(total, (total[-1:] + 1) // 2).clamp(max=len(total) - 1)])
 
 
 def measure(pyramid: Pyramid, found: NodeMap, reverse: NodeMap | None = None) -> Figures:
