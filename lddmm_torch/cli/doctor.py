@@ -76,19 +76,27 @@ def _registration(device: torch.device) -> tuple[str, bool]:
     return f"{text}; error {after:.2f} mm, from {before:.2f}", result.verdict == "good" and after < before / 2
 
 
-def _tried(name: str, check: Callable[[], tuple[str, bool]]) -> Finding:
+def tried(name: str, check: Callable[[], tuple[str, bool]]) -> Finding:
     try:
         return Finding(name, *check())
     except Exception as error:  # a driver, a compiler and torch each have their own, and the rest must still be told
         return Finding(name, f"FAILED: {one_line(error)}", False)
 
 
-def findings() -> Iterator[Finding]:
+def versions() -> Iterator[Finding]:
     yield Finding("lddmm_torch", f"{__version__}, on Python {platform.python_version()} and {platform.system()}")
     yield Finding("packages", ", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
     yield Finding("threads", f"{torch.get_num_threads()}; OMP_WAIT_POLICY is {os.environ.get('OMP_WAIT_POLICY')}")
+
+
+def device_findings(device: torch.device) -> Iterator[Finding]:
+    yield tried(str(device), lambda: (_described(device), True))
+    yield tried(f"{device} kernels", partial(_kernels, device))
+    yield tried(f"{device} registration", partial(_registration, device))
+
+
+def findings() -> Iterator[Finding]:
+    yield from versions()
     yield Finding("kernel cache", _cache())
     for device in available_devices():
-        yield _tried(str(device), partial(lambda at: (_described(at), True), device))
-        yield _tried(f"{device} kernels", partial(_kernels, device))
-        yield _tried(f"{device} registration", partial(_registration, device))
+        yield from device_findings(device)

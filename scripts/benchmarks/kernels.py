@@ -1,7 +1,7 @@
 """Each hot kernel's speed, beside a plain copy of as many bytes as it reads and writes."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -15,14 +15,22 @@ VOXELS, NODES = (160, 192, 160), (80, 96, 80)
 
 
 def least_time(work: Callable[[], object], device: str) -> float:
-    times = []
+    """Seconds for one call. On a GPU several are queued, so that the cost of a launch hides as it does in a descent."""
+    times, calls = [], 10 if device.startswith("cuda") else 1
     for _ in range(6):
         started = time.perf_counter()
-        work()
+        for _ in range(calls):
+            work()
         if device.startswith("cuda"):
-            torch.cuda.synchronize()
+            torch.cuda.synchronize(device)
         times.append(time.perf_counter() - started)
-    return min(times)
+    return min(times) / calls
+
+
+def copying_time(touched: Iterable[torch.Tensor], device: str) -> float:
+    """Seconds for a copy that reads and writes as many bytes as these float32 tensors hold."""
+    source, target = torch.ones(2, sum(tensor.numel() for tensor in touched) // 2, device=device)
+    return least_time(lambda: target.copy_(source), device)
 
 
 def run(device: str = "cpu") -> dict[str, dict[str, float]]:
@@ -61,8 +69,6 @@ def run(device: str = "cpu") -> dict[str, dict[str, float]]:
     }
     found = {}
     for name, (work, shape, touched) in kernels.items():
-        source, target = torch.ones(2, sum(tensor.numel() for tensor in touched) // 2, device=device)
-        copying = least_time(lambda: target.copy_(source), device)  # noqa: B023
         millions = float(np.prod(shape)) / 1e6
-        found[name] = {"kernel": millions / least_time(work, device), "copy": millions / copying}
+        found[name] = {"kernel": millions / least_time(work, device), "copy": millions / copying_time(touched, device)}
     return found

@@ -22,6 +22,13 @@ def device(monkeypatch):
 
 
 @pytest.fixture
+def few_blocks(device, monkeypatch):
+    """The interpreter's time goes by the number of blocks. The self-check takes each kernel across their edges."""
+    if device.type == "cpu":
+        monkeypatch.setattr("lddmm_torch.ops.cuda.launching.BLOCK", 2048)
+
+
+@pytest.fixture
 def pair():
     """A function that makes two small images of a textured blob, the second one bent."""
 

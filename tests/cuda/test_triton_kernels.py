@@ -27,13 +27,6 @@ def draw():
     return numbers
 
 
-@pytest.fixture
-def few_blocks(device, monkeypatch):
-    """The interpreter's time goes by the number of blocks. The self-check takes each kernel across their edges."""
-    if device == CPU:
-        monkeypatch.setattr("lddmm_torch.ops.cuda.launching.BLOCK", 2048)
-
-
 @pytest.fixture(params=GRIDS, ids=str)
 def grid(request, draw, few_blocks):
     shape, sparse = request.param
@@ -155,7 +148,8 @@ def test_shapes_that_disagree_are_refused(device):
 @pytest.mark.parametrize("shape", [(28, 24), (11, 14, 13)])
 def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, monkeypatch, shape):
     settings = {"init": "centre", "iterations": (2, 2), "adapt_levels": False, "kernel_widths": (4.0,)}
-    monkeypatch.setattr("lddmm_torch.images.pipeline.Pipeline._judge", lambda *_: None)  # a far longer registration
+    monkeypatch.setattr("lddmm_torch.images.pipeline.Pipeline._judge", lambda *_: None)
+    monkeypatch.setattr("lddmm_torch.images.pipeline.reverse_map", lambda *_: None)  # a far longer registration
     fused = Registration(device=device, **settings)(*pair(shape))
     monkeypatch.setattr(ops, "_fused", lambda *_: None)
     plain = Registration(device="cpu", **settings)(*pair(shape))
