@@ -15,11 +15,11 @@ import numpy as np
 import torch
 
 from lddmm_torch import __version__
-from lddmm_torch.cli.compiling import cache_folder, uncompiled
 from lddmm_torch.cli.demo_images import demo_subjects, true_match
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.io.messages import one_line
-from lddmm_torch.ops import samples
+from lddmm_torch.ops import cpu, samples
+from lddmm_torch.ops.cpu.compiler import cache_folder, is_cached
 from lddmm_torch.ops.devices import available_devices
 
 _PACKAGES = "torch", "numpy", "numba", "triton", "nibabel"
@@ -48,7 +48,7 @@ def _described(device: torch.device) -> str:
 def _cache() -> str:
     if (folder := cache_folder()) is None:
         return "no folder can be written, so every run compiles; set NUMBA_CACHE_DIR"
-    missing = uncompiled(folder)
+    missing = [name for name in cpu.__all__ if not is_cached(getattr(cpu, name).__module__, folder)]
     place = "beside the package" if folder.is_relative_to(Path(__file__).parents[1]) else "in a folder of its own"
     return f"{place}; " + (f"{', '.join(missing)} still to be compiled" if missing else "all are compiled")
 
@@ -76,19 +76,27 @@ def _registration(device: torch.device) -> tuple[str, bool]:
     return f"{text}; error {after:.2f} mm, from {before:.2f}", result.verdict == "good" and after < before / 2
 
 
-def _tried(name: str, check: Callable[[], tuple[str, bool]]) -> Finding:
+def tried(name: str, check: Callable[[], tuple[str, bool]]) -> Finding:
     try:
         return Finding(name, *check())
     except Exception as error:  # a driver, a compiler and torch each have their own, and the rest must still be told
         return Finding(name, f"FAILED: {one_line(error)}", False)
 
 
-def findings() -> Iterator[Finding]:
+def versions() -> Iterator[Finding]:
     yield Finding("lddmm_torch", f"{__version__}, on Python {platform.python_version()} and {platform.system()}")
     yield Finding("packages", ", ".join(f"{package} {_version(package)}" for package in _PACKAGES))
     yield Finding("threads", f"{torch.get_num_threads()}; OMP_WAIT_POLICY is {os.environ.get('OMP_WAIT_POLICY')}")
+
+
+def device_findings(device: torch.device) -> Iterator[Finding]:
+    yield tried(str(device), lambda: (_described(device), True))
+    yield tried(f"{device} kernels", partial(_kernels, device))
+    yield tried(f"{device} registration", partial(_registration, device))
+
+
+def findings() -> Iterator[Finding]:
+    yield from versions()
     yield Finding("kernel cache", _cache())
     for device in available_devices():
-        yield _tried(str(device), partial(lambda at: (_described(at), True), device))
-        yield _tried(f"{device} kernels", partial(_kernels, device))
-        yield _tried(f"{device} registration", partial(_registration, device))
+        yield from device_findings(device)
