@@ -82,6 +82,10 @@ TOLERANCE, REPARAMETRISE_EVERY = 1e-6, 10
 """L-BFGS and gradient steps stop at about float32's precision in the energy. Reparametrising makes them forget their
 history, so it waits for about as many iterations as L-BFGS remembers."""
 
+STATIONARY = 0.02
+"""A path whose residual is below this has converged. The velocity is linear between nodes, and its kinks leave about
+half as much."""
+
 FOLLOWING = 1.0
 """The weight, for each voxel, of the squared distance from a map that is to be followed. Missing it by one voxel then
 costs about what a perfect correlation gains."""
@@ -230,6 +234,8 @@ LAYER_CORRELATION_KERNEL = (1.5, 8.0), (0.05, 0.95)
 
 LAYER_PENALTY = 460.0
 """`DISTORTION_PENALTY` in about the proportion to correlation that it has in `Registration`."""
+
+LAYER_STEPS = 1
 
 LAYER_COARSEST_LEVEL = 20
 """The fewest voxels across the first level: four windows of correlation."""

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 from torch.nn import Module
 
 from lddmm_torch import constants
-from lddmm_torch.matching.pyramid import Pyramid, Stage
-from lddmm_torch.matching.solver import Descent, Solver
+from lddmm_torch.matching.plan import Plan, Stage
+from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.solution import Solution
+from lddmm_torch.matching.solver import Solver
 from lddmm_torch.nn import SumOfGaussiansKernel
 
 NAMES = "very stiff", "stiff", "smooth", "detailed"
@@ -25,24 +27,24 @@ class KernelChoice:
     """A kernel with its solver, and the reason in words.
 
     Attributes:
-        stages: one for each level.
+        plan: with one stage for each level.
         trial: the beginning of its descent, if it has been tried.
     """
 
     kernel: Module
     solver: Solver
-    stages: Sequence[Stage]
-    trial: Descent | None = None
+    plan: Plan
+    trial: Solution | None = None
     reason: str | None = None
 
     @property
-    def remaining(self) -> list[Stage]:
-        """The stages that the trial has left. Its iterations count towards those of its last level."""
+    def remaining(self) -> Plan:
+        """What the trial has left. Its iterations count towards those of its last level."""
         if self.trial is None:
-            return list(self.stages)
-        shrink, done, _ = self.trial.stages[-1]
-        begun = [replace(s, iterations=s.iterations - len(done)) for s in self.stages if s.shrink == shrink]
-        return [s for s in begun if s.iterations > 0] + [s for s in self.stages if s.shrink < shrink]
+            return self.plan
+        (shrink, done, _), stages = self.trial.stages[-1], self.plan.stages
+        begun = [replace(s, iterations=s.iterations - len(done)) for s in stages if s.shrink == shrink]
+        return self.plan.through([s for s in begun if s.iterations > 0] + [s for s in stages if s.shrink < shrink])
 
 
 def ladder(detailed: SumOfGaussiansKernel, scale: float) -> list[SumOfGaussiansKernel]:

@@ -26,9 +26,9 @@ from lddmm_torch.matching.displacements import searched_map
 from lddmm_torch.matching.evidence import FineDetail, explained_share
 from lddmm_torch.matching.following import follow
 from lddmm_torch.matching.mismatch import NodeMap
-from lddmm_torch.matching.pyramid import Stage
+from lddmm_torch.matching.plan import Stage
 from lddmm_torch.matching.side_by_side import room_side_by_side, together
-from lddmm_torch.matching.solver import Descent
+from lddmm_torch.matching.solution import Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn import SumOfGaussiansKernel
 from lddmm_torch.nn.fields import in_3d
@@ -76,6 +76,7 @@ class _Trials:
         self, usual: KernelChoice, kernel: SumOfGaussiansKernel, stages: Sequence[Stage], scale: float
     ) -> None:
         self.usual, self.own_kernel, self.pyramid = usual, kernel, usual.solver.pyramid
+        self.plan = usual.plan.through
         self.coarse = [stage for stage in stages if stage.shrink >= 4 * stages[-1].shrink] or [stages[0]]
         self.later = list(stages[len(self.coarse) :])
         # The brief trial has every Gaussian, since the narrowest are what it is about.
@@ -85,9 +86,9 @@ class _Trials:
         ]
         self.kernels = ladder(kernel, scale)
         self.solvers = [with_kernel(usual.solver, each, constants.FULL_STEP_WIDTH) for each in self.kernels]
-        self._trials: dict[int, Descent] = {}
+        self._trials: dict[int, Solution] = {}
         self._scores: dict[int, float] = {}
-        self._plain = [stage for stage in usual.stages if stage.shrink >= self.coarse[-1].shrink] or self.coarse
+        self._plain = [stage for stage in usual.plan.stages if stage.shrink >= self.coarse[-1].shrink] or self.coarse
         self._level = self.pyramid.level(self.coarse[-1].shrink)
         if room_side_by_side(self._level) > 1:  # most pairs need all three, and a second core would be idle
             together(self._level, lambda: self._score(SMOOTH), lambda: (self._at_start, self._usual_trial))
@@ -95,20 +96,20 @@ class _Trials:
         self.reasons = [f"On a coarse level one image explains {self.share:.0%} of the other's local variance."]
 
     @cached_property
-    def _usual_trial(self) -> Descent:
-        return self.usual.solver.descend(self._plain)
+    def _usual_trial(self) -> Solution:
+        return self.usual.solver.solve(self.plan(self._plain))
 
     @cached_property
     def _at_start(self) -> float:
         nodes = spanning_grid(self.pyramid.box, in_3d(self.coarse[-1].lattice.nodes))
         return self._agreement(NodeMap(index_grid(nodes.shape, self._level.values), nodes, self.usual.solver.world))
 
-    def trial(self, rung: int) -> Descent:
+    def trial(self, rung: int) -> Solution:
         if rung not in self._trials:
-            self._trials[rung] = self.solvers[rung].descend(self.coarse)
+            self._trials[rung] = self.solvers[rung].solve(self.plan(self.coarse))
         return self._trials[rung]
 
-    def _share(self, descent: Descent) -> float:
+    def _share(self, descent: Solution) -> float:
         return explained_share(self._level, descent.map)
 
     @cached_property
@@ -120,7 +121,7 @@ class _Trials:
 
     def chosen(self, rung: int, later: Sequence[Stage]) -> KernelChoice:
         stages, reason = [*self.coarse, *later], self._reason(NAMES[rung])
-        return KernelChoice(self.kernels[rung], self.solvers[rung], stages, self.trial(rung), reason)
+        return KernelChoice(self.kernels[rung], self.solvers[rung], self.plan(stages), self.trial(rung), reason)
 
     def _score(self, rung: int) -> float:
         if rung not in self._scores:
@@ -145,7 +146,7 @@ class _Trials:
         self.reasons.append(f"No softer kernel lines up the finest detail clearly better ({listed}).")
         return chosen
 
-    def is_astray(self, detailed: Descent) -> bool:
+    def is_astray(self, detailed: Solution) -> bool:
         """Whether a detailed kernel has fitted a difference of contrast, and so lines up far less than a smooth one."""
         found = max(self._agreement(detailed.map), constants.LEAST_AGREEMENT)
         if astray := self._score(SMOOTH) > constants.MISLED * found:
@@ -166,8 +167,8 @@ class _Trials:
             return None
         # Its narrow Gaussians have nothing to hold on to until the next level.
         (_, smooth), (trial, found) = self._compared(
-            partial(self.solvers[SMOOTH].resume, self.trial(SMOOTH), self.brief),
-            partial(self.usual.solver.resume, trial, self.brief),
+            partial(self.solvers[SMOOTH].resume, self.trial(SMOOTH), self.plan(self.brief)),
+            partial(self.usual.solver.resume, trial, self.plan(self.brief)),
         )
         gain = found / max(smooth, 1e-9) - 1
         self.reasons.append(f"The detailed kernel changes the agreement of the finest detail by {gain:+.0%}.")
@@ -176,18 +177,18 @@ class _Trials:
             return None
         return self._usual_after(trial)
 
-    def _compared(self, one: Callable[[], Descent], other: Callable[[], Descent]) -> tuple[tuple[Descent, float], ...]:
-        """Descents to the level after the coarse ones, each with its agreement."""
+    def _compared(self, one: Callable[[], Solution], other: Callable[[], Solution]) -> tuple[tuple[Solution, float], ...]:
+        """Solutions to the level after the coarse ones, each with its agreement."""
 
-        def scored(run: Callable[[], Descent]) -> tuple[Descent, float]:
+        def scored(run: Callable[[], Solution]) -> tuple[Solution, float]:
             descent = run()
             return descent, self._agreement(descent.map)
 
         return together(self.pyramid.level(self.later[0].shrink), partial(scored, one), partial(scored, other))
 
-    def _usual_after(self, trial: Descent) -> KernelChoice:
+    def _usual_after(self, trial: Solution) -> KernelChoice:
         stages = [*self._plain, *hurried(self.later, self.pyramid)]
-        return replace(self.usual, stages=stages, trial=trial, reason=self._reason(NAMES[DETAILED]))
+        return replace(self.usual, plan=self.plan(stages), trial=trial, reason=self._reason(NAMES[DETAILED]))
 
     def searched(self, rung: int) -> KernelChoice | None:
         """A search over displacements in place of the coarse levels, if it leads to clearly better matches."""
@@ -200,9 +201,10 @@ class _Trials:
         if self._agreement(start) < constants.SEARCH_CONTENDS * self._score(rung):
             self.reasons.append("A search over displacements matches far worse.")
             return None
+        rest = self.plan([*self.coarse[len(replaced) :], self.later[0]])
         (trial, found), (self._trials[rung], usual) = self._compared(
-            lambda: solver.descend([*self.coarse[len(replaced) :], self.later[0]], follow(solver, replaced, start)),
-            partial(solver.resume, self.trial(rung), self.later[:1]),
+            lambda: solver.solve(rest, follow(solver, self.plan(replaced), start)),
+            partial(solver.resume, self.trial(rung), self.plan(self.later[:1])),
         )
         if found <= max(constants.SEARCH_LEAD * usual, constants.LEAST_AGREEMENT):
             self.reasons.append(f"A search over displacements does no better ({found:.3f} against {usual:.3f}).")
@@ -219,8 +221,8 @@ class _Trials:
         if may_widen:
             self.reasons.append(f"Windows of correlation have a radius of {constants.WIDE_WINDOW} pixels.")
             solver = replace(solver, pyramid=self.pyramid.with_reach(constants.WIDE_WINDOW))
-        stages = self.usual.stages[-4:]  # coarser levels would only mislead
-        return KernelChoice(kernel, solver, stages, reason=self._reason("flat"))
+        stages = self.usual.plan.stages[-4:]  # coarser levels would only mislead
+        return KernelChoice(kernel, solver, self.plan(stages), reason=self._reason("flat"))
 
     def are_misled(self) -> bool:
         """Whether the coarse levels undo a good start, as they do if the two outlines differ by modality."""
@@ -231,7 +233,7 @@ class _Trials:
         self.reasons.append("The start lines up the finest detail better than the coarse levels, so they are left out.")
         rung, stages = VERY_STIFF, self.later[-1:]
         if self.brief:
-            found = self.solvers[STIFF].descend(self.brief).map
+            found = self.solvers[STIFF].solve(self.plan(self.brief)).map
             if self._agreement(found) >= self._agreement(found.at_rest()):
                 rung, stages = STIFF, self.later
-        return KernelChoice(self.kernels[rung], self.solvers[rung], stages, reason=self._reason(NAMES[rung]))
+        return KernelChoice(self.kernels[rung], self.solvers[rung], self.plan(stages), reason=self._reason(NAMES[rung]))

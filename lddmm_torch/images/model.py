@@ -1,4 +1,4 @@
-"""From settings, and any modules that a user gave, to the solver's model and its stages."""
+"""From settings, and any modules that a user gave, to the solver's model and plan."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ from lddmm_torch.images.settings import Settings
 from lddmm_torch.matching import features
 from lddmm_torch.matching.extras import Extra
 from lddmm_torch.matching.mismatch import Mismatch
+from lddmm_torch.matching.model import Model
+from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
-from lddmm_torch.matching.pyramid import Pyramid, Stage
-from lddmm_torch.matching.solver import Model
+from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.symmetric import SymmetricMismatch
 from lddmm_torch.matching.volume import Volume, coarser_grid
 from lddmm_torch.nn.kernels import spectral_root
@@ -135,8 +136,8 @@ def free_axis(settings: Settings, fixed: Image) -> int | None:
     return 3 - grid.ndim + Orientation.standard(grid).order.index(letters.index(settings.along))
 
 
-def stages_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: bool = False) -> list[Stage]:
-    """Coarsest first. A large image gets more levels, and a small one fewer. `deeper` adds one if there is room."""
+def plan_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: bool = False) -> Plan:
+    """A large image gets more levels, and a small one fewer. `deeper` adds one if there is room."""
     iterations, (fewest, most) = list(settings.iterations), constants.COARSEST_LEVEL
     while settings.adapt_levels and pyramid.extent / 2 ** (len(iterations) - 1) > most:
         iterations.insert(0, iterations[0])
@@ -153,4 +154,5 @@ def stages_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: b
         sizes = box.shape[own], tuple(box.spacing[own].tolist()), coarser_grid(box, distance).shape[own]
         lattice = Lattice(*sizes, constants.NARROWEST_GAUSSIAN * distance, axes.order, axes.signs)
         stages += [Stage(shrink, count, lattice)] * (count > 0)
-    return stages
+    tolerance = 0 if settings.optimiser == "adam" else constants.TOLERANCE
+    return Plan(stages, settings.optimiser, tolerance, constants.REPARAMETRISE_EVERY * settings.reparametrise)

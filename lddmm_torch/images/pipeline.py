@@ -16,12 +16,11 @@ from lddmm_torch.errors import RegistrationError, RegistrationWarning
 from lddmm_torch.geometry.orientation import lower_matrix
 from lddmm_torch.images.components import Components
 from lddmm_torch.images.prepare.normalise import Prepared
-from lddmm_torch.images.results.outcome import History
 from lddmm_torch.images.results.result import RegistrationResult
 from lddmm_torch.images.results.transform import FlowTransform, on_voxels
 from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.images.setup import Setup
+from lddmm_torch.images.setup import Path, Setup
 from lddmm_torch.images.uncertainty.ensemble import Mapper
 from lddmm_torch.images.uncertainty.error_bound import bound_beside, error_bound, moving_voxel
 from lddmm_torch.images.uncertainty.figures import judged_shrink, measure, overlap_of_boxes, reverse_map
@@ -101,13 +100,13 @@ class Pipeline:
         from_rest = stochastic and settings.string_iterations is None and not setup.target
         if not from_rest or settings.error_map:
             with self._stage("descent"):
-                state, flow, history = setup.descend(choice, partial(self.progress, "descent"))
-                start = state, flow
+                state, path = setup.descend(choice, partial(self.progress, "descent"))
+                start = state, path.flow
         if stochastic:
             with self._stage("strings"):
                 report = partial(self.progress, "strings")
-                flow, spread, mean_history = shaken(setup, choice, None if from_rest else start, mapper, report)
-                history = mean_history if from_rest else history
+                mean, spread = shaken(setup, choice, None if from_rest else start, mapper, report)
+                path = mean if from_rest else mean._replace(history=path.history)
 
         with self._stage("check"):
             tried: list[FlowTransform] = []
@@ -119,10 +118,12 @@ class Pipeline:
             # The verdict's own registration knows nothing of this one, so it need not wait.
             unfolded, reverse = together(
                 setup.scalars.level(judged_shrink(setup.scalars)),
-                partial(flow.unfolded, folds),
+                partial(path.flow.unfolded, folds),
                 lambda: None if apart else reverse_map(setup.scalars, world),
             )
             flow, shift = unfolded
+            if flow is not path.flow and path.convergence:
+                path = path._replace(convergence=path.convergence.repaired())
         with self._stage("verdict"):
             self.found = NodeMap.of(shift, flow.grid, world)
             verdict = apart or self._judge(tried[0], reverse)
@@ -133,7 +134,7 @@ class Pipeline:
                 else:
                     self.predictors = predictors(setup.scalars, choice, *start, self.found, grid)
                     self.bound = error_bound(self.predictors) * moving_voxel(setup.scalars, world)
-        return announced(self._result(tried[0], history, spread, verdict), warn)
+        return announced(self._result(tried[0], path, spread, verdict), warn)
 
     def _check(self, device: torch.device, transform: Transform, warn: bool) -> RegistrationResult:
         """Judge a transform from elsewhere, and bound its error. It is kept exactly as it is."""
@@ -150,7 +151,7 @@ class Pipeline:
             verdict = judge(figures, self.setup.start, is_linear=is_linear, folded_voxels=folded)
         with self._stage("error map"):
             self.bound = self._audit(device)
-        return announced(self._result(given, History.of(np.zeros((0, 3))), None, verdict), warn)
+        return announced(self._result(given, Path(given.flow), None, verdict), warn)
 
     def _audit(self, device: torch.device) -> torch.Tensor:
         """The bound of a map that was not found by a descent, from a registration that knows nothing of it."""
@@ -175,7 +176,7 @@ class Pipeline:
         return judge(figures, self.setup.start, is_linear=self.settings.is_linear, point_miss=miss)
 
     def _result(
-        self, transform: FlowTransform, history: History, spread: Spread | None, verdict: Verdict
+        self, transform: FlowTransform, path: Path, spread: Spread | None, verdict: Verdict
     ) -> RegistrationResult:
         fixed, moving, error = self.fixed.subject, self.moving.subject, None
         if self.bound is not None:
@@ -186,7 +187,8 @@ class Pipeline:
             fixed_labels=fixed.labels,
             moving_labels=moving.labels,
             settings=self.settings,
-            history=history,
+            history=path.history,
+            convergence=path.convergence,
             spread=spread,
             timings=self.timings,
             warnings=tuple(self.setup.notes),

@@ -14,7 +14,7 @@ from msgspec import Meta
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.config import folded, from_mapping
 from lddmm_torch.io.refusals import PathLike, suggestion
-from lddmm_torch.strings.methods import FRESH_NOISE, Method, default_method
+from lddmm_torch.strings.methods import FRESH_NOISE, Method, Optimiser, default_method
 
 _Positive = Annotated[float, Meta(gt=0, lt=1e30)]
 _NotNegative = Annotated[float, Meta(ge=0, lt=1e30)]
@@ -65,7 +65,7 @@ class Settings:
     iterations: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(min_length=1, max_length=10)] = (20, 24, 12)
     adapt_levels: bool = True
     choose_kernel: bool | None = None
-    optimiser: Literal["adam", "lbfgs", "gradient"] = "adam"
+    optimiser: Optimiser = "adam"
     reparametrise: bool = False
     time_steps: Annotated[int, Meta(ge=1, le=1000)] | None = None
     map_spacing: Annotated[float, Meta(ge=1, le=64)] = 2.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,23 +27,34 @@ from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.given import doubts_of_points, given_affine, given_map
 from lddmm_torch.images.start.refining import refined
 from lddmm_torch.images.start.search import find_start
+from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.extras import Extra
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.following import PointMap, follow
 from lddmm_torch.matching.guides import Guides
-from lddmm_torch.matching.pyramid import Pyramid, Stage, voxel_size
-from lddmm_torch.matching.solver import Blocks, Solver
+from lddmm_torch.matching.plan import Plan
+from lddmm_torch.matching.pyramid import Pyramid, voxel_size
+from lddmm_torch.matching.solution import Blocks
+from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.nn import LNCC, MutualInformation, Similarity, SumOfGaussiansKernel
 from lddmm_torch.nn.similarity import is_plain
 
 
-def _for_labels(usual: KernelChoice, stages: Sequence[Stage], scale: float) -> KernelChoice:
+def _for_labels(usual: KernelChoice, plan: Plan, scale: float) -> KernelChoice:
     """Trials judge a kernel by the images alone. Labels have no noise, so they get the softest."""
     assert isinstance(usual.kernel, SumOfGaussiansKernel)
     kernel = ladder(usual.kernel, scale)[DETAILED]
     solver = with_kernel(usual.solver, kernel, constants.FULL_STEP_WIDTH)
-    return KernelChoice(kernel, solver, stages, reason="The detailed kernel was chosen, since labels steer the match.")
+    return KernelChoice(kernel, solver, plan, reason="The detailed kernel was chosen, since labels steer the match.")
+
+
+class Path(NamedTuple):
+    """A flow, and how it was found. That of a linear transform had no descent."""
+
+    flow: DiscreteFlow
+    history: History = History.of(np.zeros((0, 3)))
+    convergence: Convergence | None = None
 
 
 class Setup:
@@ -86,17 +98,7 @@ class Setup:
         energy = model.model_of(settings, kernel, similarity, pyramid)
         energy = replace(energy, axis=model.free_axis(settings, self.fixed.subject.image))
         extras = model.extras_of(settings, self.fixed, self.moving, pyramid, energy)
-        solver = Solver(
-            pyramid,
-            energy,
-            self._start(scalars, guides, similarity, extras),
-            guides,
-            settings.optimiser,
-            tolerance=0 if settings.optimiser == "adam" else constants.TOLERANCE,
-            reparametrise_every=constants.REPARAMETRISE_EVERY * settings.reparametrise,
-            extras=extras,
-        )
-        return solver, kernel
+        return Solver(pyramid, energy, self._start(scalars, guides, similarity, extras), guides, extras), kernel
 
     def _start(self, pyramid: Pyramid, guides: Guides | None, own: Module, extras: Sequence[Extra]) -> np.ndarray:
         init, transform = self.settings.init, self.settings.transform
@@ -135,37 +137,38 @@ class Setup:
     def choose_kernel(self) -> KernelChoice:
         settings, pyramid = self.settings, self.solver.pyramid
         axes = Orientation.standard(self.fixed.subject.image.grid)
-        choice = KernelChoice(self.kernel, self.solver, model.stages_of(settings, pyramid, axes))
+        choice = KernelChoice(self.kernel, self.solver, model.plan_of(settings, pyramid, axes))
         if settings.is_linear:
             return choice
         kernel, similarity = self.components.kernel, self.components.similarity
         is_usual = kernel is None and (similarity is None or is_plain(similarity, LNCC))
         if settings.chooses_kernel and is_usual and not self.target:
             scale = model.kernel_scale(settings, pyramid)
-            stages = model.stages_of(settings, pyramid, axes, deeper=True)
+            plan = model.plan_of(settings, pyramid, axes, deeper=True)
             if settings.label_weight:
-                choice = _for_labels(choice, stages, scale)
+                choice = _for_labels(choice, plan, scale)
             else:
-                choice = choose_kernel(choice, stages, scale, getattr(similarity, "radius", None) is None)
+                choice = choose_kernel(choice, plan.stages, scale, getattr(similarity, "radius", None) is None)
         self.choices |= {"kernel": repr(choice.kernel)} | ({"stiffness": choice.reason} if choice.reason else {})
         return choice
 
-    def descend(self, choice: KernelChoice, report: Callable[[float], None]) -> tuple[Blocks, DiscreteFlow, History]:
-        solver, stages, trial, start = choice.solver, choice.remaining, choice.trial, None
+    def descend(self, choice: KernelChoice, report: Callable[[float], None]) -> tuple[Blocks, Path]:
+        solver, plan, trial, start = choice.solver, choice.remaining, choice.trial, None
         if self.settings.is_linear:
-            rest = (problem := solver.problem(stages[0])).at_rest()
-            return problem.root.coefficients(rest), problem.flow(rest), History.of(np.zeros((0, 3)))
+            rest = (problem := solver.problem(plan.stages[0])).at_rest()
+            return problem.root.coefficients(rest), Path(problem.flow(rest))
         if self.target:
-            start, stages = follow(solver, stages[:-1] or stages, self.target), stages[-2:]
-        costs = [1 / stage.shrink ** (solver.pyramid.ndim - 1) for stage in stages]
-        done = iter(np.cumsum(shares := np.repeat(costs, [stage.iterations for stage in stages])) / shares.sum())
+            start = follow(solver, plan.through(plan.stages[:-1] or plan.stages), self.target)
+            plan = plan.through(plan.stages[-2:])
+        costs = [1 / stage.shrink ** (solver.pyramid.ndim - 1) for stage in plan.stages]
+        done = iter(np.cumsum(shares := np.repeat(costs, [stage.iterations for stage in plan.stages])) / shares.sum())
 
         def progress() -> None:
             report(next(done))
 
-        descent = solver.resume(trial, stages, progress) if trial else solver.descend(stages, start, progress=progress)
-        if not self.target and not descent.beats_its_start(self.moving.subject.image.name):
-            for tensor in descent.last.state, *descent.blocks:
+        found = solver.resume(trial, plan, progress) if trial else solver.solve(plan, start, progress=progress)
+        if not self.target and not found.beats_its_start(self.moving.subject.image.name):
+            for tensor in found.last.state, *found.blocks:
                 tensor.zero_()
             self.notes.append("no deformation matched the images better than the start, so none was added")
-        return descent.blocks, descent.problem.flow(descent.last.state), History.of(descent.logs[0])
+        return found.blocks, Path(found.problem.flow(found.last.state), History.of(found.logs[0]), found.convergence[0])

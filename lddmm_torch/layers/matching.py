@@ -16,13 +16,12 @@ from lddmm_torch.nn.noise import bspline_noise
 from lddmm_torch.nn.roots import BlurRoot
 from lddmm_torch.nn.terms import AutogradTerm, Term
 from lddmm_torch.ops import autograd
+from lddmm_torch.strings.nesterov import PROBE
 from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.stepper import per_string
 
 Inputs = Sequence[Tensor]
-"""The level's fixed and moving images, the kernel's weights, amplitude · ΔW, then the arguments of the cost."""
-
-_PROBE = 0.25  # voxels
+"""The level's fixed image, the moving one's spline, the kernel's weights, amplitude · ΔW, then the arguments of the cost."""
 
 
 def first_order_only() -> None:
@@ -43,15 +42,10 @@ class AlignedMismatch(Mismatch):
 
 
 class Matching(ImageProblem):
-    """Each pair of the batch is one string, under its own noise path. Autograd can follow `evaluate`.
-
-    Attributes:
-        force: if set, the energy is less by ⟨force, state⟩.
-    """
+    """Each pair of the batch is one string, under its own noise path. Autograd can follow `evaluate`."""
 
     root: BlurRoot
     mismatch: AlignedMismatch
-    force: Tensor | None = None
 
     def bind(self, noise: Tensor, arguments: Inputs) -> "Matching":
         """`noise` is (B, T, d, *controls), or empty. `arguments` are those that the similarity's cost takes."""
@@ -66,14 +60,8 @@ class Matching(ImageProblem):
         nodes = self.root.lattice.nodes
         return fields.to_lanes(bspline_noise(noise, nodes), [1.0] * len(nodes)) if noise.numel() else None
 
-    def reach(self, change: Tensor) -> Tensor:
-        """(B,), about how many of the level's voxels a change of state moves a point at most."""
-        return self.increments(change, None).abs().flatten(2).amax(2).sum(1) / self.mismatch.level.spacing
-
     def evaluate(self, state: Tensor, noise: Tensor | None) -> Evaluation:
         mismatch, gradient = _Gradient.apply(self, state, *self.inputs)
-        if self.force is not None:
-            mismatch, gradient = mismatch - self.inner(state, self.force, state), gradient - self.force
         return Evaluation(self.inner(state, state, state) / 2, mismatch, state + gradient)
 
     def derivatives(
@@ -107,12 +95,12 @@ class Matching(ImageProblem):
     def second_derivatives(self, state: Tensor, wanted: Sequence[bool], direction: Tensor) -> list[Tensor | None]:
         """How `derivatives` change as the state moves along `direction`, by a central difference.
 
-        Linear interpolation keeps an image's curvature in its kinks, where autograd cannot see it. A probe that moves
-        points by up to a quarter of a voxel does, and it needs only the fused first derivatives.
+        The velocity keeps its curvature in its kinks, where autograd cannot see it. A probe that moves points by a part
+        of a voxel does, and it needs only the fused first derivatives.
         """
         reach = self.reach(direction)
-        step = direction * per_string(torch.where(reach > 0, _PROBE / reach, 0), state)
-        ahead, behind = (self.derivatives(state + side * step, wanted, reach / (2 * _PROBE))[1] for side in (1, -1))
+        step = direction * per_string(torch.where(reach > 0, PROBE / reach, 0), state)
+        ahead, behind = (self.derivatives(state + side * step, wanted, reach / (2 * PROBE))[1] for side in (1, -1))
         return [None if a is None or b is None else a - b for a, b in zip(ahead, behind, strict=True)]
 
 
@@ -124,10 +112,13 @@ class _Gradient(torch.autograd.Function):
         mismatch, (gradient, *_) = matching.derivatives(state, matching.state_only)
         ctx.matching = matching
         ctx.save_for_backward(state, *inputs)
-        ctx.mark_non_differentiable(mismatch)
+        ctx.set_materialize_grads(False)
         return mismatch, gradient
 
     @staticmethod
-    def backward(ctx: Any, _: Tensor, direction: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, factors: Tensor | None, direction: Tensor | None) -> tuple[Tensor | None, ...]:
         first_order_only()
-        return None, *ctx.matching.second_derivatives(ctx.saved_tensors[0], ctx.needs_input_grad[1:], direction)
+        state, wanted = ctx.saved_tensors[0], ctx.needs_input_grad[1:]
+        parts = [] if factors is None else [ctx.matching.derivatives(state, wanted, factors)[1]]
+        parts += [] if direction is None else [ctx.matching.second_derivatives(state, wanted, direction)]
+        return None, *(None if each[0] is None else sum(each) for each in zip(*parts, strict=True))

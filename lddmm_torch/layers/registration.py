@@ -1,9 +1,8 @@
 """A whole registration as one differentiable step of a network."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -11,23 +10,30 @@ from torch import Tensor, nn
 from lddmm_torch import constants
 from lddmm_torch.aliases import aliases
 from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.layers.base import RELEASED_NAMES, LatticeLayer, deform
+from lddmm_torch.layers.descent import Constants, Descent, pyramid_of
 from lddmm_torch.layers.draws import Paths
 from lddmm_torch.layers.flow import Flow
 from lddmm_torch.layers.guard import repairs
-from lddmm_torch.layers.matching import AlignedMismatch, Matching
-from lddmm_torch.layers.optimum import Implicit, OptimalEnergy
-from lddmm_torch.matching.pyramid import Pyramid, Stage
-from lddmm_torch.matching.solver import Model, Solver
-from lddmm_torch.matching.volume import Volume
+from lddmm_torch.layers.optimum import Solved
+from lddmm_torch.matching.convergence import Convergence
+from lddmm_torch.matching.plan import Plan, Stage
+from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.fields import Lengths
 from lddmm_torch.nn.kernels import one_for_each
-from lddmm_torch.nn.roots import BlurRoot
 from lddmm_torch.nn.similarity import LNCC, SquaredDifference
-from lddmm_torch.nn.terms import AutogradTerm
 from lddmm_torch.ops import autograd
+
+
+class SolvedFlow(Flow):
+    """The `Flow` that a `RegistrationLayer` returns. It unpacks into the same five tensors.
+
+    Attributes:
+        convergence: how the descent of each item has ended.
+    """
+
+    convergence: tuple[Convergence, ...] = ()
 
 
 @aliases(**RELEASED_NAMES)
@@ -115,7 +121,7 @@ class RegistrationLayer(LatticeLayer):
         *,
         mask: Tensor | None = None,
         noise: Paths = None,
-    ) -> Flow:
+    ) -> SolvedFlow:
         """Register images (B or 1, C, *spatial) on one grid.
 
         Args:
@@ -134,7 +140,7 @@ class RegistrationLayer(LatticeLayer):
             start, mask = (None if x is None else x.clone() for x in (start, mask))
             return self.forward(fixed.clone(), moving.clone(), start, mask=mask, noise=noise)
 
-    def _register(self, fixed: Tensor, moving: Tensor, start: Tensor | None, mask: Tensor | None, noise: Paths) -> Flow:
+    def _register(self, fixed: Tensor, moving: Tensor, start: Tensor | None, mask: Tensor | None, noise: Paths) -> SolvedFlow:
         lattice = self._lattice(moving)
         if fixed.shape[1:] != moving.shape[1:]:
             raise InputError(f"fixed has shape {tuple(fixed.shape)}, but moving {tuple(moving.shape)}")
@@ -147,53 +153,45 @@ class RegistrationLayer(LatticeLayer):
             if mask.requires_grad and torch.is_grad_enabled():
                 raise InputError("no gradient reaches the mask of a RegistrationLayer: detach it")
             mask = fields.as_volume(mask.to(dtype).contiguous())
-        grid, ndim = Grid.regular(fields.in_3d(lattice.shape), fields.in_3d(lattice.spacing)), moving.ndim - 2
-        volumes = Volume(fields.as_volume(fixed), grid, mask), Volume(fields.as_volume(moving), grid)
-        pyramid = Pyramid(*volumes, ndim=ndim, unit=self.unit, whole=True)
-
-        growth, brownian = self._growth(pyramid), self._noise(noise, moving)
-        levels = int(math.log2(max(pyramid.extent / constants.LAYER_COARSEST_LEVEL, 1)))
-        shrinks = [2**level for level in range(levels * (growth is not None and start is None), -1, -1)]
-        stages = [Stage(shrink, self.iterations, self._lattice(moving, shrink)) for shrink in shrinks]
+        fixed_part, brownian = self._constants(fixed, moving, mask, start is None), self._noise(noise, moving)
         weights, scale = self.log_weights.to(moving).exp(), self.log_lambda.to(moving).exp() ** -2
-
-        def arguments(grid: Grid) -> list[Tensor]:
-            # The solver weighs a sum over a level's voxels by their size. A mean must be weighed by their number too.
-            count = math.prod(lattice.spacing) * math.prod(lattice.shape) if self._times_volume else 1
-            factor = 1 if growth is None else (count * pyramid.cell(pyramid.box) / pyramid.cell(grid)) ** (1 - growth)
-            return [scale * factor, *self.similarity.parameters()]
-
-        model = Model(
-            root=partial(BlurRoot, self.kernel_widths, weights),
-            bind=lambda level: AutogradTerm(level, self._cost, arguments(level.grid)),
-            time_steps=self.time_steps,
-            stiffness=pyramid.cell(pyramid.box),
-            penalty=0 if self.single_level else constants.LAYER_PENALTY * self.unit ** (ndim + 2),
-            mismatch=AlignedMismatch,
-            problem=Matching,
-        )
-        solver = Solver(pyramid, model, optimiser="lbfgs" if self.gradient == "implicit" else "gradient")
-        problems: dict[Stage, Any] = {stage: solver.problem(stage) for stage in stages}
-        for problem in problems.values():
-            problem.bind(brownian, arguments(problem.mismatch.level.grid))
-        matching = problems[stages[-1]]
-        blocks = None if start is None else self._started(start, matching.root, moving)
+        inputs = fixed, moving, weights, scale, brownian, self._momenta(start, moving), *self.similarity.parameters()
+        descent = Descent(fixed_part, inputs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unrolled"):
-            found = solver.descend(stages, blocks, problem_of=problems.__getitem__, calibrate=False).last
-        state = found.state
+            found = descent.solve()
+        matching, state = descent.matching, found.last.state
         if self.gradient == "implicit":
-            state = Implicit.apply(
-                matching, self.iterations, state, scale if start is None else start, *matching.inputs
-            )
-        energy = OptimalEnergy.apply(matching, found.energy[-1], state.detach(), *matching.inputs)
+            state = Solved.apply(partial(Descent, fixed_part), self.iterations, state, found.is_stationary, *inputs)
+        energy = matching.evaluate(state, None).energy
 
         drift, shaken = matching.root.increments(state, weights), matching.noise_of(brownian)
         gain = drift.new_tensor([*matching.advection.gain, 1])
         increments = (drift if shaken is None else drift + shaken) * gain
-        maps = deform(moving, increments, lattice)
+        maps, ends = deform(moving, increments, lattice), [] if state.is_meta else found.convergence
         if (change := repairs(increments, maps[1:], lattice)) is not None:
             maps, drift = deform(moving, increments + change, lattice), drift + change / gain
-        return Flow(*maps, fields.from_lanes(drift, [self.time_steps] * ndim), energy)
+            ends = [end.repaired() if own.any() else end for end, own in zip(ends, change, strict=True)]
+        flow = SolvedFlow(*maps, fields.from_lanes(drift, [self.time_steps] * (moving.ndim - 2)), energy)
+        flow.convergence = tuple(ends)
+        return flow
+
+    def _constants(self, fixed: Tensor, moving: Tensor, mask: Tensor | None, from_rest: bool) -> Constants:
+        lattice = self._lattice(moving)
+        pyramid = pyramid_of(fixed.detach(), moving.detach(), mask, lattice, self.unit)
+        growth, levels = self._growth(pyramid), int(math.log2(max(pyramid.extent / constants.LAYER_COARSEST_LEVEL, 1)))
+        shrinks = [2**level for level in range(levels * (growth is not None and from_rest), -1, -1)]
+        steps = constants.LAYER_STEPS * self.iterations
+        return Constants(
+            plan=Plan([Stage(shrink, steps, self._lattice(moving, shrink)) for shrink in shrinks], "nesterov"),
+            kernel_widths=self.kernel_widths,
+            time_steps=self.time_steps,
+            unit=self.unit,
+            penalty=0 if self.single_level else constants.LAYER_PENALTY * self.unit ** (pyramid.ndim + 2),
+            cost=self._cost,
+            growth=growth,
+            volume=math.prod(lattice.spacing) * math.prod(lattice.shape) if self._times_volume else 1,
+            mask=mask,
+        )
 
     def _cost(self, fixed: Tensor, warped: Tensor, mask: Tensor | None, scale: Tensor, *values: Tensor) -> Tensor:
         parameters = {name: value for (name, _), value in zip(self.similarity.named_parameters(), values, strict=True)}
@@ -225,11 +223,12 @@ class RegistrationLayer(LatticeLayer):
         brownian = self._brownian(paths, len(like), self.time_steps, like)
         return like.new_zeros(0) if brownian is None else self.amplitude.to(like).view(-1, *[1] * ndim) * brownian
 
-    def _started(self, start: Tensor, root: BlurRoot, like: Tensor) -> Sequence[Tensor]:
-        """The blocks whose velocities are K · start."""
-        start, steps = self._on_nodes(start, "start", root.lattice, like), self.time_steps
+    def _momenta(self, start: Tensor | None, like: Tensor) -> Tensor:
+        """The start as (B, T, d, *nodes), or an empty tensor."""
+        if start is None:
+            return like.new_zeros(0)
+        start, steps = self._on_nodes(start, "start", self._lattice(like), like), self.time_steps
         fields.check_batch(start, "start", len(like))
         if start.shape[1] not in (1, steps):
             raise InputError(f"start has {start.shape[1]} times, where 1 or {steps} are needed")
-        momenta = fields.to_lanes(start, [1 / root.lattice.cell_volume] * (like.ndim - 2))
-        return root.split(root.transpose(momenta.expand(len(like), steps, *momenta.shape[2:]).contiguous()))
+        return start.expand(len(like), steps, *start.shape[2:])

@@ -1,6 +1,6 @@
 """The path whose end follows a given map. This is how a map from elsewhere becomes a start for the descent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +10,16 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import apply_matrix
 from lddmm_torch.matching.mismatch import Mismatch, NodeMap
-from lddmm_torch.matching.pyramid import Stage
+from lddmm_torch.matching.plan import Plan
 from lddmm_torch.matching.reverse import positions
-from lddmm_torch.matching.solver import Blocks, Solver
+from lddmm_torch.matching.solution import Blocks
+from lddmm_torch.matching.solver import Solver
 
 PointMap = Callable[[np.ndarray], np.ndarray]
 """From points (N, 3) of the fixed world to those of the moving one."""
 
 
-def follow(solver: Solver, stages: Sequence[Stage], target: PointMap | NodeMap) -> Blocks:
+def follow(solver: Solver, plan: Plan, target: PointMap | NodeMap) -> Blocks:
     """Descend with ½∫|map − target|² in place of the images' mismatch. A `NodeMap` has the solver's start."""
 
     class Distance(Mismatch):
@@ -37,4 +38,4 @@ def follow(solver: Solver, stages: Sequence[Stage], target: PointMap | NodeMap) 
             return (force * miss).sum()[None] / 2, force
 
     model = replace(solver.model, mismatch=Distance, describe=None)
-    return replace(solver, model=model, guides=None, extras=()).descend(stages).blocks
+    return replace(solver, model=model, guides=None, extras=()).solve(plan).blocks

@@ -93,8 +93,15 @@ class ImageProblem:
             value = value + self.guide(nodes, force)
         return value, self.momentum_map.adjoint(increments, self.start, path, force, self.work), nodes
 
+    @torch.no_grad()
+    def reach(self, change: Tensor) -> Tensor:
+        """(B,), about how many of the level's voxels a change of state moves a point at most."""
+        increments = change.new_empty((len(change), self.root.steps, *self.start.shape[1:]))
+        self.root.synthesise(change, increments)
+        return increments.abs().flatten(2).amax(2).sum(1) * (self.unit / self.mismatch.level.spacing)
+
     def inner(self, state: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        blocks = self.root.split(a.detach() * b.detach())
+        blocks = self.root.split(a * b)
         return torch.stack([item_sums(block.flatten(-2)) for block in blocks], 1).sum(1)
 
     def reparametrise(self, state: Tensor) -> Tensor:

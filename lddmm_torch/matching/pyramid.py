@@ -1,9 +1,9 @@
-"""The two images at every resolution, and each resolution's share of the work."""
+"""The two images at every resolution."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -12,27 +12,6 @@ from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.volume import Volume
-from lddmm_torch.nn.lattice import Lattice
-
-
-@dataclass(frozen=True)
-class Stage:
-    """The descent on one level.
-
-    Attributes:
-        shrink: its voxels are this many units wide.
-        lattice: holds the velocities and the map.
-        step_size: a factor on Adam's steps.
-        brisk: see `Adam`.
-        narrowest_only: whether Adam leaves the wider scales of the kernel as they are.
-    """
-
-    shrink: int
-    iterations: int
-    lattice: Lattice
-    step_size: float = 1.0
-    brisk: bool = False
-    narrowest_only: bool = False
 
 
 def voxel_size(box: Grid) -> float:

@@ -12,7 +12,7 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level, index_matrix
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.solver import Descent
+from lddmm_torch.matching.solution import Solution
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.ops.layout import Placement, affine_image, index_grid
 
@@ -47,10 +47,10 @@ def transformed(points: Tensor, source: Grid, target: Grid) -> Tensor:
     return affine_image(points, index_matrix(source, np.eye(4), target, points))
 
 
-def whole_map(descent: Descent, backwards: bool = True) -> NodeMap:
-    """A descent's map at all of its nodes, or else the inverse, which is the same flow run the other way."""
-    problem = descent.problem
-    increments = problem.increments(descent.last.state, None)
+def whole_map(solution: Solution, backwards: bool = True) -> NodeMap:
+    """A solution's map at all of its nodes, or else the inverse, which is the same flow run the other way."""
+    problem = solution.problem
+    increments = problem.increments(solution.last.state, None)
     nodes = problem.advection.trace(increments, problem.start, backwards)[:, -1].contiguous()
     return NodeMap(nodes, problem.mismatch.nodes, problem.mismatch.world)
 

@@ -5,117 +5,42 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Literal
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lddmm_torch import constants
-from lddmm_torch.errors import RegistrationError
 from lddmm_torch.matching.extras import Extra, with_extras
 from lddmm_torch.matching.guides import Guides, GuideTerm
-from lddmm_torch.matching.level import Level
-from lddmm_torch.matching.mismatch import Mismatch, NodeMap
+from lddmm_torch.matching.model import Model
+from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
-from lddmm_torch.matching.pyramid import Pyramid, Stage
+from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
-from lddmm_torch.nn.lattice import Lattice
-from lddmm_torch.nn.roots import Root
-from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import LANES
 from lddmm_torch.strings.adam import Adam
 from lddmm_torch.strings.em import Sampling
-from lddmm_torch.strings.evolve import Evolution, evolve
+from lddmm_torch.strings.evolve import evolve
 from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
-from lddmm_torch.strings.methods import Method
+from lddmm_torch.strings.methods import Method, Optimiser
+from lddmm_torch.strings.nesterov import Nesterov
 from lddmm_torch.strings.stepper import Stepper
-
-_LEAST_GAIN = 1e-5  # of the mismatch; less may be rounding
-
-Blocks = Sequence[Tensor]
-"""A state as `Root.coefficients` gives it, which is how it passes from one stage to another."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Model:
-    """The energy, with the seams at which its parts are bound to a level.
-
-    Attributes:
-        root: a kernel's `root`.
-        bind: a similarity's `bind`.
-        describe: replaces a level's images by features, given the affine start.
-        stiffness: a factor on λ².
-        penalty: the weight, for each voxel, of the penalty on distortion.
-        unit: the world length in which velocities are measured.
-        full_step_width: in voxels of a level. Adam's steps for wider scales of the kernel are shorter.
-        axis: the only axis of the fixed box along which the map may move, if it is restricted.
-    """
-
-    root: Callable[[Lattice, int], Root]
-    bind: Callable[[Level], Term]
-    time_steps: int
-    stiffness: float = 1.0
-    penalty: float = 0.0
-    unit: float = 1.0
-    full_step_width: float = math.inf
-    axis: int | None = None
-    describe: Callable[[Level, np.ndarray], Level] | None = None
-    mismatch: type[Mismatch] = Mismatch
-    problem: type[ImageProblem] = ImageProblem
-
-
-@dataclass(frozen=True)
-class Descent:
-    """Where a run through some stages has ended, with the last stage's problem and evolution."""
-
-    problem: ImageProblem
-    last: Evolution
-    blocks: Blocks
-    stages: Sequence[tuple[int, Tensor, Tensor]]
-
-    @cached_property
-    def map(self) -> NodeMap:
-        """φ⁻¹ at the nodes that matter."""
-        mismatch = self.problem.mismatch
-        return NodeMap(self.problem.nodes(self.last.state).clone(), mismatch.nodes, mismatch.world)
-
-    def beats_its_start(self, name: str) -> bool:
-        """Whether the mismatch is clearly lower than with no deformation. An energy that is not finite is an error."""
-        problem, final = self.problem, float(self.last.mismatch[-1])
-        if not math.isfinite(final + float(self.last.kinetic[-1])):
-            raise RegistrationError(f"registration failed: the energy of {name} is not finite")
-        start = float(problem.mismatch.value(problem.start))
-        if problem.guide is not None:
-            start += float(problem.guide(problem.start, torch.zeros_like(problem.start)))
-        return final < start - _LEAST_GAIN * abs(start)
-
-    @property
-    def logs(self) -> np.ndarray:
-        """(strings, iterations, 3): the kinetic energy, the mismatch and the level's shrink, for `History`."""
-        rows = [torch.stack([k, m, torch.full_like(k, shrink)], -1) for shrink, k, m in self.stages]
-        return torch.cat(rows).transpose(0, 1).cpu().numpy().astype(float)
 
 
 @dataclass(frozen=True)
 class Solver:
-    """What all stages and all strings of a registration share.
+    """A model on a pair of images: what all stages and all strings of a registration share.
 
     Attributes:
         world: the affine start, from the fixed world to the moving one.
-        tolerance: see `evolve`.
     """
 
     pyramid: Pyramid
     model: Model
     world: np.ndarray = field(default_factory=lambda: np.eye(4))
     guides: Guides | None = None
-    optimiser: Literal["adam", "lbfgs", "gradient"] = "adam"
-    tolerance: float = 0.0
-    reparametrise_every: int = 0
     extras: Sequence[Extra] = ()
 
     def problem(self, stage: Stage) -> ImageProblem:
@@ -136,9 +61,9 @@ class Solver:
             problem.lanes = problem.start.new_tensor(np.arange(LANES) == model.axis)
         return problem
 
-    def descend(
+    def solve(
         self,
-        stages: Sequence[Stage],
+        plan: Plan,
         start: Blocks | None = None,
         *,
         problem_of: Callable[[Stage], ImageProblem] | None = None,
@@ -146,10 +71,10 @@ class Solver:
         method: Method = "beg",
         strings: Sequence[int] = (0,),
         progress: Callable[[], None] | None = None,
-    ) -> Descent:
+    ) -> Solution:
         """Run the stages in turn, from the state that another descent reached or from rest."""
         logs, draw = [], 0
-        for stage in stages:
+        for stage in plan.stages:
             problem = (problem_of or self.problem)(stage)
             state = problem.at_rest() if start is None else problem.root.prolonged(start)
             if calibrate:
@@ -158,11 +83,11 @@ class Solver:
                 problem,
                 state,
                 method=method,
-                stepper=self._stepper(problem, stage, method),
+                stepper=self._stepper(plan.optimiser, problem, stage, method),
                 iterations=stage.iterations,
                 strings=strings,
-                tolerance=self.tolerance,
-                reparametrise_every=self.reparametrise_every,
+                tolerance=plan.tolerance,
+                reparametrise_every=plan.reparametrise_every,
                 first_draw=draw,
                 sampling=Sampling(chunk=1),
                 progress=progress and (lambda *_: progress()),
@@ -170,19 +95,19 @@ class Solver:
             start, draw = problem.root.coefficients(last.state, start), last.next_draw
             logs.append((stage.shrink, last.kinetic, last.mismatch))
         assert start is not None
-        return Descent(problem, last, start, logs)
+        return Solution(problem, last, start, logs)
 
-    def resume(self, earlier: Descent, stages: Sequence[Stage], progress: Callable[[], None] | None = None) -> Descent:
-        """Another descent, taken through more stages."""
-        if not stages:
+    def resume(self, earlier: Solution, plan: Plan, progress: Callable[[], None] | None = None) -> Solution:
+        """Another solution, taken through more stages."""
+        if not plan.stages:
             return earlier
         earlier.problem.release()
-        later = self.descend(stages, earlier.blocks, progress=progress)
+        later = self.solve(plan, earlier.blocks, progress=progress)
         return replace(later, stages=[*earlier.stages, *later.stages])
 
-    def _stepper(self, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
-        if self.optimiser != "adam":
-            return LBFGS() if self.optimiser == "lbfgs" else GradientSteps()
+    def _stepper(self, optimiser: Optimiser, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
+        if optimiser != "adam":
+            return {"lbfgs": LBFGS(), "gradient": GradientSteps(), "nesterov": Nesterov(reach=problem.reach)}[optimiser]
         root, root_steps = problem.root, math.sqrt(problem.root.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
         reach = constants.STEP * stage.step_size * stage.shrink / root_steps

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.ops.autograd import Banded
 from lddmm_torch.ops.layout import Band, Bands
 
 
@@ -54,7 +55,8 @@ def on_host() -> contextlib.AbstractContextManager:
 
 def filtered(images: Tensor, bands: Bands) -> Tensor:
     """`ops.separable` for images (B, C, Z, Y, X)."""
-    return ops.separable(images.flatten(0, 1)[..., None], bands)[..., 0].unflatten(0, images.shape[:2])
+    separable = Banded.apply if images.requires_grad else ops.separable
+    return separable(images.flatten(0, 1)[..., None], bands)[..., 0].unflatten(0, images.shape[:2])
 
 
 def blurred(images: Tensor, grid: Grid, width: float) -> Tensor:

@@ -93,6 +93,19 @@ _separable.register_autograd(
 )
 
 
+class Banded(torch.autograd.Function):
+    """`ops.separable` for any bands. It is no operator, so it serves only code that is never compiled."""
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, bands: Bands) -> Tensor:
+        ctx.bands = bands
+        return ops.separable(source, bands)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return Banded.apply(gradient.contiguous(), layout.transposed(ctx.bands)), None
+
+
 def trace(increments: Tensor, start: Tensor, backwards: bool = False) -> Tensor:
     """Where `ops.trace` ends: (B, z, y, x, 4)."""
     if transformed():

@@ -22,6 +22,7 @@ class Evolution:
         state: (M, ...), or (1, ...) for EM.
         kinetic: (I, M), the history of ½∫|u|² dt.
         mismatch: (I, M), the history of D/λ².
+        gradient: the last one that was evaluated, at that state or one step before it.
         converged: (M,), whether each string met the tolerance or could fall no further; None if there is no such test.
         next_draw: the first draw of noise that the run has not used up. With fixed noise, the one that it kept.
         effective_sample_size: (I,), for EM, of the weights as used.
@@ -32,6 +33,7 @@ class Evolution:
     state: Tensor
     kinetic: Tensor
     mismatch: Tensor
+    gradient: Tensor
     converged: Tensor | None
     next_draw: int
     effective_sample_size: Tensor | None = None
@@ -107,7 +109,8 @@ def evolve(
             break
     size, tempering = torch.stack(weighings).unbind(1) if weighings else (None, None)
     next_draw = first_draw + len(kinetic) * fresh
-    return Evolution(state, torch.stack(kinetic), torch.stack(mismatch), converged, next_draw, size, tempering, kept)
+    histories = torch.stack(kinetic), torch.stack(mismatch)
+    return Evolution(state, *histories, step.evaluation.gradient, converged, next_draw, size, tempering, kept)
 
 
 def _reparametrised(problem: Problem, state: Tensor, objective: Objective, converged: Tensor | None) -> Tensor:

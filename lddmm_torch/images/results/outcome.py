@@ -17,6 +17,7 @@ from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.labels import Label, dice
 from lddmm_torch.images.uncertainty.spread import Spread
+from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.transforms.base import AffineTransform, Transform
 
@@ -53,6 +54,8 @@ class Outcome:
     """A finished registration. Images are computed when first asked for. With strings, it is that of the mean string.
 
     Attributes:
+        convergence: how the descent has ended; with strings, the one that is farthest from a minimum. It is None for a
+            linear transform, and in results of releases that did not record it.
         spread: of the strings; None for the method "beg".
         timings: seconds spent in each stage.
         warnings: what was doubtful about the input or the outcome.
@@ -72,6 +75,7 @@ class Outcome:
     timings: Mapping[str, float]
     warnings: tuple[str, ...]
     choices: Mapping[str, str] = field(default_factory=dict)
+    convergence: Convergence | None = None
     verdict: Verdict | None = None
     error: Image | None = None
     _transform: FlowTransform = field(repr=False)

@@ -28,6 +28,7 @@ from lddmm_torch.io.images import read_image, write_image
 from lddmm_torch.io.output import read_record, write_record
 from lddmm_torch.io.refusals import PathLike, naming
 from lddmm_torch.io.results import REGISTRATION, VERSION
+from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
 
 _Result = TypeVar("_Result", bound=Outcome)
@@ -107,6 +108,8 @@ def _record(result: Outcome) -> dict[str, Any]:
     }
     if result.dice:
         record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
+    if result.convergence:
+        record["convergence"] = asdict(result.convergence)
     if len(history.shrink):
         record["energies"] = {"total": history.energy, **vars(history)}
     if spread is not None:
@@ -147,6 +150,7 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
             timings=record["timings"],
             warnings=tuple(record["warnings"]),
             choices=record.get("choices", {}),
+            convergence=Convergence(**record["convergence"]) if "convergence" in record else None,
             verdict=Verdict.recorded(record),
             error=read_image(path) if (path := folder / "state" / "error.nii.gz").exists() else None,
             _transform=kind_of_map(flow, np.array(record["affine"], float), shift=shift),

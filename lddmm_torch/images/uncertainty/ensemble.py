@@ -18,11 +18,13 @@ from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.noise import StringNoise
+from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
+from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
-from lddmm_torch.matching.pyramid import Stage
 from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
-from lddmm_torch.matching.solver import Blocks, Descent, Solver
+from lddmm_torch.matching.solution import Blocks, Solution
+from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import coarser_grid
 from lddmm_torch.nn.noise import NoiseField
 from lddmm_torch.strings.tube import Tube
@@ -38,13 +40,14 @@ class String:
     Attributes:
         flow: its velocities and its noise together.
         drift: the increments that go into the mean string.
-        log: of its descent; see `Descent.logs`.
+        log: of its descent; see `Solution.logs`.
         weighing: for EM, the last effective sample size and tempering.
     """
 
     flow: DiscreteFlow
     drift: Tensor
     log: np.ndarray
+    convergence: Convergence
     weighing: tuple[float, float] | None = None
 
 
@@ -60,7 +63,7 @@ class StringRunner:
 
     solver: Solver
     settings: Settings
-    stages: Sequence[Stage]
+    plan: Plan
     start: Blocks | None
     noise: NoiseField
     paired: bool
@@ -83,17 +86,17 @@ class StringRunner:
     @property
     def at_once(self) -> int:
         """How many strings share the kernels' launches. From rest each calibrates the data term for itself."""
-        level = self.solver.pyramid.level(self.stages[-1].shrink)
-        if self.start is None or self.solver.optimiser != "adam" or self.solver.model.problem is not ImageProblem:
+        level = self.solver.pyramid.level(self.plan.stages[-1].shrink)
+        if self.start is None or self.plan.optimiser != "adam" or self.solver.model.problem is not ImageProblem:
             return 1
         room = constants.VOXELS_AT_ONCE[level.values.device.type != "cpu"]
-        return max(room // max(level.values.numel(), 8 * math.prod(self.stages[-1].lattice.nodes)), 1)
+        return max(room // max(level.values.numel(), 8 * math.prod(self.plan.stages[-1].lattice.nodes)), 1)
 
-    def _descent(self, strings: Sequence[int], rows: int) -> Descent:
+    def _descent(self, strings: Sequence[int], rows: int) -> Solution:
         method = self.settings.chosen_method
         start = self.start and [block.expand(rows, *block.shape[1:]) for block in self.start]
-        return self.solver.descend(
-            self.stages, start, problem_of=self._problem, calibrate=start is None, method=method, strings=strings
+        return self.solver.solve(
+            self.plan, start, problem_of=self._problem, calibrate=start is None, method=method, strings=strings
         )
 
     def __call__(self, numbers: Sequence[int]) -> list[String]:
@@ -103,8 +106,8 @@ class StringRunner:
             # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
             fixed_noise = self.settings.chosen_method == "zero-temperature"
             drifts = flows if fixed_noise else descent.problem.flow(descent.last.state)
-            strings = zip(flows.increments.split(1), drifts.increments.split(1), descent.logs, strict=True)
-            return [String(replace(flows, increments=flow), drift, log) for flow, drift, log in strings]
+            strings = zip(flows.increments.split(1), drifts.increments.split(1), descent.logs, descent.convergence, strict=True)
+            return [String(replace(flows, increments=flow), *rest) for flow, *rest in strings]
 
     def by_em(self, count: int) -> Iterable[String]:
         """One velocity for all strings, each under a fresh path."""
@@ -112,10 +115,11 @@ class StringRunner:
         found, drift = descent.last, descent.problem.flow(descent.last.state).increments
         assert found.effective_sample_size is not None and found.tempering is not None
         weighing = float(found.effective_sample_size[-1]), float(found.tempering[-1])
-        return (String(_shaken(descent, [number]), drift, descent.logs[0], weighing) for number in range(count))
+        shared = drift, descent.logs[0], descent.convergence[0], weighing
+        return (String(_shaken(descent, [number]), *shared) for number in range(count))
 
 
-def _shaken(descent: Descent, strings: Sequence[int]) -> DiscreteFlow:
+def _shaken(descent: Solution, strings: Sequence[int]) -> DiscreteFlow:
     problem, last = descent.problem, descent.last
     return problem.flow(last.state, problem.draw_noise(strings, last.next_draw) if last.noise is None else last.noise)
 
@@ -128,13 +132,15 @@ class Ensemble:
         mean: the flow of their mean velocity.
         covariance: (T, z, y, x, 3, 3) in world units, of the map at the end of each time step.
         grid: of the covariance.
-        logs: (iterations, M, 3); see `Descent.logs`.
+        logs: (iterations, M, 3); see `Solution.logs`.
+        convergence: of the string that is farthest from it.
     """
 
     mean: DiscreteFlow
     covariance: Tensor
     grid: Grid
     logs: np.ndarray
+    convergence: Convergence
     weighing: tuple[float, float] | None
 
 
@@ -143,32 +149,35 @@ def run_strings(
 ) -> Ensemble:
     """Strings get threads of their own only if all modules are `built_in`: a user's may not be safe to share."""
     solver, settings, count = runner.solver, runner.settings, runner.settings.chosen_strings
-    grid = coarser_grid(solver.pyramid.box, 2 * min(runner.stages[-1].lattice.node_spacing))
-    drift, tube, logs = None, Tube(), []
+    grid = coarser_grid(solver.pyramid.box, 2 * min(runner.plan.stages[-1].lattice.node_spacing))
+    drift, tube, logs, ends = None, Tube(), [], []
     size = runner.at_once if mapper is map else 1  # a cluster shares out the strings itself
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
     if mapper is map and built_in:
-        mapper = partial(side_by_side, at_once=room_side_by_side(solver.pyramid.level(runner.stages[-1].shrink)))
+        mapper = partial(side_by_side, at_once=room_side_by_side(solver.pyramid.level(runner.plan.stages[-1].shrink)))
     is_em = settings.chosen_method == "em"
     for string in runner.by_em(count) if is_em else itertools.chain.from_iterable(mapper(runner, groups)):
         to_world = string.drift.new_tensor((solver.world @ string.flow.grid.affine)[:3, :3])
         tube.add((string.flow.shifts_in_time(grid.shape)[..., None, :3] * to_world).sum(-1)[None])
         drift = string.drift.clone() if drift is None else drift.add_(string.drift)
         logs.append(string.log)
+        ends.append(string.convergence)
         on_string(string.flow)
     assert drift is not None
     longest = max(map(len, logs))
     histories = np.stack([np.pad(log, [(0, longest - len(log)), (0, 0)], "edge") for log in logs], 1)
     mean = replace(string.flow, increments=drift / count)
-    return Ensemble(mean, tube.covariance, grid, histories, string.weighing)
+    worst = max(ends, key=lambda end: (end.status != "converged", end.residual))
+    return Ensemble(mean, tube.covariance, grid, histories, worst, string.weighing)
 
 
-def brief_stages(solver: Solver, stages: Sequence[Stage], iterations: int, size: float) -> list[Stage]:
+def brief_plan(solver: Solver, plan: Plan, iterations: int, size: float) -> Plan:
     """The stages that undoing noise of that world size needs, with steps in proportion to it.
 
     The solution's finest detail must survive the coarse ones. So they keep every scale of the kernel, and only a kernel
     whose root is `nested` has them.
     """
+    stages = plan.stages
     last, noise = stages[-1], size / solver.pyramid.unit
     nested = solver.model.root(stages[0].lattice, 1).nested
     small = math.prod(last.lattice.shape) < constants.SMALL_IMAGE
@@ -178,4 +187,4 @@ def brief_stages(solver: Solver, stages: Sequence[Stage], iterations: int, size:
         if nested and stage.shrink <= max(2, 3 * noise)
     ]
     brief.append(replace(last, iterations=2 * iterations if small or not nested else math.ceil(iterations / 3)))
-    return [replace(stage, step_size=min(1, 2 * noise), brisk=True, narrowest_only=False) for stage in brief]
+    return plan.through([replace(s, step_size=min(1, 2 * noise), brisk=True, narrowest_only=False) for s in brief])

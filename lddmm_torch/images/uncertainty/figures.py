@@ -15,14 +15,13 @@ from lddmm_torch.images import model
 from lddmm_torch.images.candidates import STIFF, ladder, with_kernel
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.agreement import Judge
-from lddmm_torch.matching.evidence import local_fit, weighted_mean
+from lddmm_torch.matching.evidence import local_fit, warped_and_weight, weighted_mean
 from lddmm_torch.matching.level import Level
-from lddmm_torch.matching.mismatch import Mismatch, NodeMap
+from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid, whole_map
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import Volume, boxes, filtered
-from lddmm_torch.nn.terms import Term
 
 
 @dataclass(frozen=True)
@@ -74,18 +73,16 @@ def reverse_map(pyramid: Pyramid, world: np.ndarray) -> NodeMap:
     kernel = model.default_kernel(settings, pyramid.unit, pyramid.extent)
     solver = Solver(reverse, model.model_of(settings, kernel, model.default_similarity(settings), pyramid))
     stiff = ladder(kernel, model.kernel_scale(settings, pyramid))[STIFF]
-    stages = model.stages_of(settings, reverse, Orientation.standard(reverse.box), deeper=True)
-    stages = [
-        replace(s, iterations=constants.REVERSE_ITERATIONS) for s in stages if s.shrink >= shrink or s is stages[0]
-    ]
-    descent = with_kernel(solver, stiff, constants.FULL_STEP_WIDTH).descend(stages)
-    return whole_map(descent, backwards=False)._replace(world=world)
+    plan = model.plan_of(settings, reverse, Orientation.standard(reverse.box), deeper=True)
+    stages = [stage for stage in plan.stages if stage.shrink >= shrink] or plan.stages[:1]
+    plan = plan.through([replace(stage, iterations=constants.REVERSE_ITERATIONS) for stage in stages])
+    solution = with_kernel(solver, stiff, constants.FULL_STEP_WIDTH).solve(plan)
+    return whole_map(solution, backwards=False)._replace(world=world)
 
 
 def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:
-    mismatch = Mismatch(level, Term(level), found.grid, found.world)
-    mismatch.settle(found.nodes)
-    warped = Volume(level.confined(mismatch.warped(found.nodes)), level.grid, mismatch.weight)
+    values, weight = warped_and_weight(level, found)
+    warped = Volume(values, level.grid, weight)
     (score,), (correlation,) = judge(np.eye(4)[None], warped)
     return float(correlation), float(score)
 

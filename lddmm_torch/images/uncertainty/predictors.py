@@ -15,13 +15,14 @@ from lddmm_torch.images import model
 from lddmm_torch.images.candidates import DETAILED, KernelChoice, ladder, with_kernel
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty import noise
-from lddmm_torch.images.uncertainty.ensemble import StringRunner, brief_stages, run_strings
+from lddmm_torch.images.uncertainty.ensemble import StringRunner, brief_plan, run_strings
 from lddmm_torch.matching.evidence import local_fit, warped_and_weight, weighted_mean
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import distance, positions, whole_map
-from lddmm_torch.matching.solver import Blocks, Solver
+from lddmm_torch.matching.solution import Blocks
+from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import blurred, filtered
 from lddmm_torch.nn.fields import derivatives
 from lddmm_torch.ops.layout import Placement
@@ -67,11 +68,10 @@ def spread_of_strings(choice: KernelChoice, blocks: Blocks, flow: DiscreteFlow, 
     count, iterations = constants.ERROR_STRINGS
     size = noise.noise_size(flow, pyramid)
     field = noise.default_noise(lower_grid(pyramid.box, fixed), size, constants.NOISE_SPACING * pyramid.unit)
-    stages = brief_stages(solver, choice.stages, iterations, size)
+    plan = brief_plan(solver, choice.plan, iterations, size)
     # The finest level would cost more than all of the others, and hardly changes the spread.
-    runner = StringRunner(
-        solver, Settings(strings=count), stages[:-1] or stages, blocks, field.to(blocks[0].device), paired=True
-    )
+    plan = plan.through(plan.stages[:-1] or plan.stages)
+    runner = StringRunner(solver, Settings(strings=count), plan, blocks, field.to(blocks[0].device), paired=True)
     covariance = run_strings(runner, map, lambda _: None).covariance[-1]
     return covariance.diagonal(dim1=-2, dim2=-1).sum(-1).sqrt()[None, None]
 
@@ -79,8 +79,9 @@ def spread_of_strings(choice: KernelChoice, blocks: Blocks, flow: DiscreteFlow, 
 def _rivals(pyramid: Pyramid, choice: KernelChoice) -> list[NodeMap]:
     """From the same affine start, without the finest level: one with another similarity, and one with a soft kernel."""
     usual, own = Settings(), choice.solver.model
-    stages = model.stages_of(usual, pyramid, Orientation.standard(pyramid.box), deeper=True)
-    stages = [stage for stage in stages if 2 <= stage.shrink <= max(choice.stages[0].shrink, 2)] or stages[:1]
+    plan = model.plan_of(usual, pyramid, Orientation.standard(pyramid.box), deeper=True)
+    coarsest = max(choice.plan.stages[0].shrink, 2)
+    plan = plan.through([stage for stage in plan.stages if 2 <= stage.shrink <= coarsest] or plan.stages[:1])
 
     def solver(settings: Settings) -> Solver:
         energy = model.model_of(settings, choice.kernel, model.default_similarity(settings, pyramid.unit), pyramid)
@@ -91,7 +92,7 @@ def _rivals(pyramid: Pyramid, choice: KernelChoice) -> list[NodeMap]:
     ]
     other = usual if own.describe else Settings(similarity="mind")
     solvers = solver(other), with_kernel(solver(usual), soft, constants.FULL_STEP_WIDTH)
-    return [whole_map(each.descend(stages)) for each in solvers]
+    return [whole_map(each.solve(plan)) for each in solvers]
 
 
 def local_match(pyramid: Pyramid, found: NodeMap, shrink: int) -> tuple[Tensor, Tensor]:

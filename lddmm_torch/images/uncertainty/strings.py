@@ -12,13 +12,13 @@ from lddmm_torch.geometry.orientation import lower_grid, lower_matrix
 from lddmm_torch.images.candidates import KernelChoice
 from lddmm_torch.images.results.outcome import History
 from lddmm_torch.images.results.transform import FlowTransform
-from lddmm_torch.images.setup import Setup
+from lddmm_torch.images.setup import Path, Setup
 from lddmm_torch.images.uncertainty import noise
-from lddmm_torch.images.uncertainty.ensemble import Mapper, StringRunner, brief_stages, run_strings
+from lddmm_torch.images.uncertainty.ensemble import Mapper, StringRunner, brief_plan, run_strings
 from lddmm_torch.images.uncertainty.labels import LabelVotes
 from lddmm_torch.images.uncertainty.spread import Spread
 from lddmm_torch.matching.flow import DiscreteFlow
-from lddmm_torch.matching.solver import Blocks
+from lddmm_torch.matching.solution import Blocks
 
 
 def shaken(
@@ -27,9 +27,9 @@ def shaken(
     start: tuple[Blocks, DiscreteFlow] | None,
     mapper: Mapper,
     report: Callable[[float], None],
-) -> tuple[DiscreteFlow, Spread, History]:
-    """The mean string, the spread around it, and the mean history. Strings go on from `start`, or begin at rest."""
-    solver, stages = choice.solver, choice.stages
+) -> tuple[Path, Spread]:
+    """The mean string, and the spread around it. Strings go on from `start`, or begin at rest."""
+    solver, plan = choice.solver, choice.plan
     affine = lower_matrix(solver.world, solver.pyramid.ndim)
     settings, pyramid, field = setup.settings, solver.pyramid, setup.components.noise
     grid, labels, votes = setup.fixed.subject.image.grid, setup.moving.subject.labels, LabelVotes()
@@ -52,9 +52,9 @@ def shaken(
         size = float(field.amplitude.square().mean().sqrt())
     setup.choices["noise"] = repr(field)
     if blocks is not None:
-        stages = brief_stages(solver, stages, settings.string_iterations or 1, size)
+        plan = brief_plan(solver, plan, settings.string_iterations or 1, size)
     field = field.to(pyramid.level(1).values.device)
-    runner = StringRunner(solver, settings, stages, blocks, field, paired)
+    runner = StringRunner(solver, settings, plan, blocks, field, paired)
     found = run_strings(runner, mapper, on_string, setup.components.are_built_in)
 
     nodes, ndim = lower_grid(found.grid, grid), grid.ndim
@@ -65,4 +65,4 @@ def shaken(
     entropy, volumes = (None, None) if labels is None else (votes.entropy(), votes.volumes())
     energies = found.logs[..., :2].sum(-1)
     spread = Spread(size, energies, Image(tube, nodes, "tube"), entropy, volumes, sample_size, tempering)
-    return found.mean, spread, History.of(found.logs.mean(1))
+    return Path(found.mean, History.of(found.logs.mean(1)), found.convergence), spread

@@ -1,0 +1,42 @@
+"""How an energy is minimised: on which levels, for how long, and by which steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from lddmm_torch.nn.lattice import Lattice
+from lddmm_torch.strings.methods import Optimiser
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The descent on one level.
+
+    Attributes:
+        shrink: its voxels are this many units wide.
+        lattice: holds the velocities and the map.
+        step_size: a factor on Adam's steps.
+        brisk: see `Adam`.
+        narrowest_only: whether Adam leaves the wider scales of the kernel as they are.
+    """
+
+    shrink: int
+    iterations: int
+    lattice: Lattice
+    step_size: float = 1.0
+    brisk: bool = False
+    narrowest_only: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The stages, coarsest first, and what they share. `evolve` describes `tolerance` and `reparametrise_every`."""
+
+    stages: Sequence[Stage]
+    optimiser: Optimiser = "adam"
+    tolerance: float = 0.0
+    reparametrise_every: int = 0
+
+    def through(self, stages: Sequence[Stage]) -> Plan:
+        return replace(self, stages=stages)
