@@ -28,7 +28,7 @@ def test_a_sound_device_passes_every_check_from_any_folder(tmp_path):
 def test_a_wrong_kernel_and_a_missing_pair_fail_their_own_rows_only(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(cpu, "determinant", lambda points: 1.01 * reference.determinant(points))
     monkeypatch.setattr(ops, "_fused", ops._fused.__wrapped__)  # or it would keep that for later tests
-    monkeypatch.setattr("os.environ", {})
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # or the script would set it for good
     monkeypatch.syspath_prepend(SCRIPT.parent)
     monkeypatch.setattr(sys, "argv", ["gpu_check", "--device", "cpu", "--pair", *[str(tmp_path / "absent.nii")] * 2])
     with pytest.raises(SystemExit, match="1"):

@@ -145,8 +145,12 @@ def test_shapes_that_disagree_are_refused(device):
         cuda.lncc(image, image, None, (1, 1, 1), 0.1, Workspace(Support.around(np.ones((4, 4, 3), bool))))
 
 
-@pytest.mark.parametrize("shape", [(28, 24), (11, 14, 13)])
-def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, monkeypatch, shape):
+@pytest.mark.parametrize(
+    ("shape", "dropped"), [((28, 24), ()), ((11, 14, 13), ()), *(((28, 24), cuda.__all__[n::2]) for n in (0, 1))]
+)
+def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, monkeypatch, shape, dropped):
+    choose = ops._fused  # kernels that failed their check leave the others to work beside plain torch
+    monkeypatch.setattr(ops, "_fused", lambda name, place: None if name in dropped else choose(name, place))
     settings = {"init": "centre", "iterations": (2, 2), "adapt_levels": False, "kernel_widths": (4.0,)}
     monkeypatch.setattr("lddmm_torch.images.pipeline.Pipeline._judge", lambda *_: None)
     monkeypatch.setattr("lddmm_torch.images.pipeline.reverse_map", lambda *_: None)  # a far longer registration
