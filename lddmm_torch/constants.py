@@ -31,9 +31,13 @@ HISTOGRAM_TOP = 1.2
 MIND_DISTANCE, MIND_PATCH = 2.0, 0.5
 """A descriptor looks as far as a window of correlation does, with patches so small that it still places edges."""
 
-DISTORTION_PENALTY, LEAST_FREE_DETERMINANT = 0.36, 0.4
+DISTORTION_PENALTY, LEAST_FREE_DETERMINANT = 0.3, 0.4
 """The penalty's weight for each voxel; it begins below this determinant and above its inverse. A collapsing cell then
 costs about as much as a perfect correlation gains, and ordinary changes of volume cost nothing."""
+
+BARRIER = 50.0
+"""The penalty grows this many times as steeply once a determinant is below 0.12. Images pull hardest where tissue has
+no counterpart, and would fold a map there against a third of this."""
 
 LABEL_LAMBDA_SQUARED, LABEL_CHANNELS = 0.1, 6
 """λ² of the squared difference of steering labels, at a weight of 1: that of images, so a misplaced voxel costs many
@@ -60,7 +64,7 @@ COARSEST_LEVEL = 10, 80
 SPECTRAL_FLOOR = 0.1
 """Shooting inverts the kernel only down to this share of its finest scale's peak; the nodes cannot carry the rest."""
 
-LEAST_DETERMINANTS = 0.02, 0.05, 0.1, 0.2, 0.4
+LEAST_DETERMINANTS = 0.005, 0.05, 0.1, 0.2, 0.4
 """What the repair of folds asks of every corner of a cell, in turn, until the field on the voxels has none."""
 
 # The descent
@@ -72,7 +76,7 @@ LONGEST_STEP = 0.5
 """Nor does a step change a coefficient by more than this many of the prior's standard deviations, so that a weak scale
 is not thrown far beyond where its own energy holds it."""
 
-FAINT_GRADIENT = 0.02
+FAINT_GRADIENT = 0.06
 """Below this, Adam's steps are in proportion to the gradient, so that it does not follow noise in flat regions."""
 
 CLEAR_GAP = 0.05
@@ -129,7 +133,7 @@ LOST_MOTION = 1.1, 1.2
 """A softer kernel explains more unless it has lost the large motion. That is so if it leaves the second factor more
 unexplained, or the first and also lines up less detail."""
 
-BRIEF_TRIAL, GAINS_FOR_DETAIL = 8, (0.11, 0.24)
+BRIEF_TRIAL, GAINS_FOR_DETAIL = 8, (0.11, 0.17)
 """After so many iterations on the level before the last, the detailed kernel's agreement must be higher by the first
 share, which it gains on any moving organ. Below the second, which brains of two people reach, the smooth kernel must
 also have beaten the stiff one."""
@@ -235,8 +239,6 @@ LAYER_CORRELATION_KERNEL = (1.5, 8.0), (0.05, 0.95)
 LAYER_PENALTY = 460.0
 """`DISTORTION_PENALTY` in about the proportion to correlation that it has in `Registration`."""
 
-LAYER_STEPS = 1
-
 LAYER_COARSEST_LEVEL = 20
 """The fewest voxels across the first level: four windows of correlation."""
 
@@ -272,6 +274,10 @@ PREDICTOR_WIDTH = 3.0
 """What predicts an error is averaged under a Gaussian this wide, which takes in a few windows of correlation."""
 
 # The field of view
+
+ROUNDING = 3e-5
+"""Of the range of the intensities. Voxels this close to a background are that background: it is two steps of a
+16-bit image, and some hundred of float32."""
 
 BLANK = 0.04
 """Intensities this close to the surround's are blank. JPEG's ringing and the noise of a scanned slide stay below it."""
@@ -337,15 +343,11 @@ FEATURE_PIXELS, FEATURE_MISS, LEAST_INLIERS = 320, 3.0, 5
 misses them by under that many of its pixels. Two agree by construction, and chance adds one or two."""
 
 CONVERGED = 2e-5
-"""In voxels. The last fit ends with steps as short as the first, and a start is then rounded to the second. The descent
-enlarges any change of its start a hundredfold, so the last digits of the intensities must rarely reach it. It easily
-makes up for the rounding."""
+"""In voxels. The last fit ends with steps this short, which is about as finely as float32 places a point. The descent
+enlarges a change of its start up to a hundredfold."""
 
 BAND_LIMIT = 1.0
 """The width of the Gaussian that smooths both images for a linear result. It leaves under 1% of the shortest wave."""
-
-REFINEMENT = 1.0
-"""In voxels of the finer level. That is half a voxel of the coarser one, about how well that places a minimum."""
 
 MISSING_DEPTH, MISSING_SHARE = 2, 0.05
 """Outlines differ by more than a deformation if, after this many voxels of the middle level are peeled off each side of

@@ -177,7 +177,9 @@ class _Trials:
             return None
         return self._usual_after(trial)
 
-    def _compared(self, one: Callable[[], Solution], other: Callable[[], Solution]) -> tuple[tuple[Solution, float], ...]:
+    def _compared(
+        self, one: Callable[[], Solution], other: Callable[[], Solution]
+    ) -> tuple[tuple[Solution, float], ...]:
         """Solutions to the level after the coarse ones, each with its agreement."""
 
         def scored(run: Callable[[], Solution]) -> tuple[Solution, float]:

@@ -70,7 +70,9 @@ class Solved(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, descents: Descents, iterations: int, state: Tensor, stationary: Tensor, *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, descents: Descents, iterations: int, state: Tensor, stationary: Tensor, *inputs: Tensor
+    ) -> Tensor:
         ctx.descents, ctx.iterations = descents, iterations
         ctx.save_for_backward(state, stationary, *inputs)
         return state.clone()
@@ -83,7 +85,9 @@ class Solved(torch.autograd.Function):
         with full_precision(state):
             with torch.enable_grad():
                 descent = ctx.descents(leaves)
-            response, solved = _response(descent.matching, state, covector * per_string(stationary, state), ctx.iterations)
+            response, solved = _response(
+                descent.matching, state, covector * per_string(stationary, state), ctx.iterations
+            )
             implicit = per_string(stationary & solved, state)
             with torch.enable_grad():
                 total = (descent.matching.evaluate(state, None).gradient * -response.where(implicit, 0)).sum()

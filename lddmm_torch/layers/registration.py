@@ -21,6 +21,7 @@ from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.fields import Lengths
+from lddmm_torch.nn.information import unit_range, with_fixed_bins
 from lddmm_torch.nn.kernels import one_for_each
 from lddmm_torch.nn.similarity import LNCC, SquaredDifference
 from lddmm_torch.ops import autograd
@@ -60,10 +61,11 @@ class RegistrationLayer(LatticeLayer):
         log_lambda: the parameter whose exponential is λ.
         amplitude: the parameter that holds the size of the noise, if there is any.
         single_level: whether there is neither pyramid nor penalty, as in layers stored in format version 1.
+        steps_per_iteration: 2 for layers stored in format versions 1 and 2, whose iterations went that much farther.
     """
 
-    format_version = 2
-    single_level, _times_volume = True, False  # for pickles that lack them
+    format_version = 3
+    single_level, _times_volume, steps_per_iteration = True, False, 2  # for pickles that lack them
 
     def __init__(
         self,
@@ -85,7 +87,7 @@ class RegistrationLayer(LatticeLayer):
         if gradient not in ("implicit", "unrolled"):
             raise InputError(f"gradient must be 'implicit' or 'unrolled', not {gradient!r}")
         self.gradient, self.iterations = gradient, fields.counted(iterations, "iterations")
-        self.single_level, self._times_volume = False, lambda_ is None
+        self.single_level, self._times_volume, self.steps_per_iteration = False, lambda_ is None, 1
         self.similarity = SquaredDifference(spacing=spacing) if similarity is None else similarity
         kinds = {"ssd": SquaredDifference, "lncc": LNCC, "other": object}
         usual = next(constants.LAYER_LAMBDA[name] for name, kind in kinds.items() if isinstance(self.similarity, kind))
@@ -104,11 +106,14 @@ class RegistrationLayer(LatticeLayer):
             self.amplitude = nn.Parameter(torch.tensor([fields.not_negative(a, "noise or amplitude") for a in sizes]))
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor([1] if self.single_level else [self.format_version, self._times_volume], device="cpu")
+        state = self.format_version, self._times_volume, self.steps_per_iteration
+        return torch.tensor([1] if self.single_level else state, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         super().set_extra_state(state)
-        self.single_level, self._times_volume = round(float(state[0])) == 1, bool(state[1:].round().any())
+        version, *rest = (round(value) for value in state.tolist())
+        self.single_level, self._times_volume = version == 1, any(rest[:1])
+        self.steps_per_iteration = rest[1] if version > 2 else 2
         if widths := getattr(self, "_widths_by_version", None):
             self.kernel_widths = widths[not self.single_level]
 
@@ -140,7 +145,9 @@ class RegistrationLayer(LatticeLayer):
             start, mask = (None if x is None else x.clone() for x in (start, mask))
             return self.forward(fixed.clone(), moving.clone(), start, mask=mask, noise=noise)
 
-    def _register(self, fixed: Tensor, moving: Tensor, start: Tensor | None, mask: Tensor | None, noise: Paths) -> SolvedFlow:
+    def _register(
+        self, fixed: Tensor, moving: Tensor, start: Tensor | None, mask: Tensor | None, noise: Paths
+    ) -> SolvedFlow:
         lattice = self._lattice(moving)
         if fixed.shape[1:] != moving.shape[1:]:
             raise InputError(f"fixed has shape {tuple(fixed.shape)}, but moving {tuple(moving.shape)}")
@@ -155,7 +162,8 @@ class RegistrationLayer(LatticeLayer):
             mask = fields.as_volume(mask.to(dtype).contiguous())
         fixed_part, brownian = self._constants(fixed, moving, mask, start is None), self._noise(noise, moving)
         weights, scale = self.log_weights.to(moving).exp(), self.log_lambda.to(moving).exp() ** -2
-        inputs = fixed, moving, weights, scale, brownian, self._momenta(start, moving), *self.similarity.parameters()
+        images = map(unit_range, (fixed, moving)) if with_fixed_bins(self.similarity) else (fixed, moving)
+        inputs = *images, weights, scale, brownian, self._momenta(start, moving), *self.similarity.parameters()
         descent = Descent(fixed_part, inputs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unrolled"):
             found = descent.solve()
@@ -180,7 +188,7 @@ class RegistrationLayer(LatticeLayer):
         pyramid = pyramid_of(fixed.detach(), moving.detach(), mask, lattice, self.unit)
         growth, levels = self._growth(pyramid), int(math.log2(max(pyramid.extent / constants.LAYER_COARSEST_LEVEL, 1)))
         shrinks = [2**level for level in range(levels * (growth is not None and from_rest), -1, -1)]
-        steps = constants.LAYER_STEPS * self.iterations
+        steps = self.steps_per_iteration * self.iterations
         return Constants(
             plan=Plan([Stage(shrink, steps, self._lattice(moving, shrink)) for shrink in shrinks], "nesterov"),
             kernel_widths=self.kernel_widths,
@@ -194,6 +202,8 @@ class RegistrationLayer(LatticeLayer):
         )
 
     def _cost(self, fixed: Tensor, warped: Tensor, mask: Tensor | None, scale: Tensor, *values: Tensor) -> Tensor:
+        if information := with_fixed_bins(self.similarity):
+            return information(fixed, warped, mask) * scale
         parameters = {name: value for (name, _), value in zip(self.similarity.named_parameters(), values, strict=True)}
         return torch.func.functional_call(self.similarity, parameters, (fixed, warped, mask)) * scale
 

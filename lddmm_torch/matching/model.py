@@ -24,6 +24,7 @@ class Model:
         describe: replaces a level's images by features, given the affine start.
         stiffness: a factor on λ².
         penalty: the weight, for each voxel, of the penalty on distortion.
+        barrier: how much steeper that penalty is near a fold.
         unit: the world length in which velocities are measured.
         full_step_width: in voxels of a level. Adam's steps for wider scales of the kernel are shorter.
         axis: the only axis of the fixed box along which the map may move, if it is restricted.
@@ -34,6 +35,7 @@ class Model:
     time_steps: int
     stiffness: float = 1.0
     penalty: float = 0.0
+    barrier: float = 0.0
     unit: float = 1.0
     full_step_width: float = math.inf
     axis: int | None = None

@@ -1,6 +1,7 @@
 """Image matching at one level of the pyramid, in the terms of the string methods."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,13 @@ from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.reparametrise import constant_speed
 
 
+class Penalty(NamedTuple):
+    """The arguments of `ops.distortion`."""
+
+    weight: float
+    barrier: float
+
+
 class ImageProblem:
     """E(w) = ½|w|² + D/λ² and the penalties, for a state (B, N, 4) as `Root` lays it out. Buffers serve every call.
 
@@ -24,7 +32,6 @@ class ImageProblem:
 
     Args:
         unit: the world length of 1 in the increments.
-        penalty: the weight of `ops.distortion`.
 
     Attributes:
         draw_noise: gives Σσ·ΔW, in the shape of the increments, for numbered strings and a numbered draw.
@@ -35,7 +42,7 @@ class ImageProblem:
     lanes: Tensor | None = None
 
     def __init__(
-        self, root: Root, steps: int, mismatch: Mismatch, unit: float, penalty: float, guide: GuideTerm | None
+        self, root: Root, steps: int, mismatch: Mismatch, unit: float, penalty: Penalty, guide: GuideTerm | None
     ) -> None:
         self.root, self.mismatch, self.penalty, self.guide = root, mismatch, penalty, guide
         self.steps, self.unit = steps, unit
@@ -87,8 +94,9 @@ class ImageProblem:
         path = self.advection.trace(increments, self.start, True, self.work)
         nodes = path[:, -1].contiguous()
         value, force = self.mismatch(nodes)
-        if self.penalty:
-            value = value + ops.distortion(nodes, force, self.penalty, constants.LEAST_FREE_DETERMINANT, self.work)[0]
+        (weight, barrier), least = self.penalty, constants.LEAST_FREE_DETERMINANT
+        if weight:
+            value = value + ops.distortion(nodes, force, weight, least, self.work, barrier)[0]
         if self.guide:
             value = value + self.guide(nodes, force)
         return value, self.momentum_map.adjoint(increments, self.start, path, force, self.work), nodes

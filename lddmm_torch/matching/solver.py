@@ -13,7 +13,7 @@ from lddmm_torch.matching.extras import Extra, with_extras
 from lddmm_torch.matching.guides import Guides, GuideTerm
 from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan, Stage
-from lddmm_torch.matching.problem import ImageProblem
+from lddmm_torch.matching.problem import ImageProblem, Penalty
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
@@ -54,7 +54,7 @@ class Solver:
             model.time_steps,
             with_extras(model.mismatch(level, term, nodes, self.world, scale), self.extras, stage.shrink),
             model.unit,
-            model.penalty * pyramid.cell(nodes),
+            Penalty(model.penalty * pyramid.cell(nodes), model.barrier),
             GuideTerm(self.guides, nodes, self.world, level.values) if self.guides else None,
         )
         if model.axis is not None:
@@ -114,11 +114,11 @@ class Solver:
         if method == "beg" and problem.guide is None:
             reach *= min(1, problem.mismatch.largest_gap / constants.CLEAR_GAP) ** 2
         cells = [block.cell / self.pyramid.unit**self.pyramid.ndim for block in root.blocks]
-        rates, floors = [], []
+        rates, floors, faint = [], [], constants.FAINT_GRADIENT / self.model.stiffness
         for block, cell in zip(root.blocks, cells, strict=True):
             settled = min(1, self.model.full_step_width * stage.shrink / cell ** (1 / self.pyramid.ndim))
             settled *= cell == min(cells) or not stage.narrowest_only
             rates.append(block.merged * settled * min(reach / block.gain, constants.LONGEST_STEP * stage.shrink))
             # The gradient of a coefficient that stands for a wide cell gathers more voxels.
-            floors.append(constants.FAINT_GRADIENT * block.merged * block.amplitude * math.sqrt(cell) / root_steps)
+            floors.append(faint * block.merged * block.amplitude * math.sqrt(cell) / root_steps)
         return Adam(sizes=root.sizes, rates=rates, floors=floors, brisk=stage.brisk)

@@ -109,10 +109,27 @@ class MutualInformation(Similarity):
     def _scaled(self, image: Tensor) -> Tensor:
         if self.limits is not None:
             return (image - self.limits[0]) / (self.limits[1] - self.limits[0])
-        axes = tuple(range(2, image.ndim))
-        image = image - image.amin(axes, keepdim=True)
-        span = image.amax(axes, keepdim=True)
-        return image / torch.where(span > 0, span, 1)
+        return unit_range(image)
+
+
+def unit_range(image: Tensor) -> Tensor:
+    """Each channel of each item scaled to run from 0 to 1."""
+    axes = tuple(range(2, image.ndim))
+    image = image - image.amin(axes, keepdim=True)
+    span = image.amax(axes, keepdim=True)
+    return image / torch.where(span > 0, span, 1)
+
+
+def with_fixed_bins(module: torch.nn.Module) -> MutualInformation | None:
+    """If the module is mutual information that takes its limits from the images, the same for images in `unit_range`.
+
+    In a descent such limits would follow the warped image's brightest voxel, and pull on that one voxel as hard as
+    on all others together. Two more bins at each end leave room for a spline's overshoot.
+    """
+    if not (isinstance(module, MutualInformation) and is_plain(module, MutualInformation) and module.limits is None):
+        return None
+    room = 2 / (module.bins - 1)
+    return MutualInformation(bins=module.bins + 4, limits=(-room, 1 + room))
 
 
 class _InformationTerm(Term):

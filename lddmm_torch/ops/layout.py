@@ -22,6 +22,7 @@ from torch.nn.functional import pad
 LANES = 4
 Gain = tuple[float, ...]
 UNIT_GAIN: Gain = (1.0, 1.0, 1.0)
+KNEE = 0.7  # the squeezing at which the barrier of `distortion` begins, where 1 is a collapsed cell
 _LARGE_BUFFER = 128 << 20  # bytes; below this, the fewer page faults of huge pages matter more than memory
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch.ops.layout import UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image, transposed
+from lddmm_torch.ops.layout import KNEE, UNIT_GAIN, Bands, Gain, Placement, Workspace, affine_image, transposed
 from lddmm_torch.ops.precision import product
 
 NEWTON_STEPS = 24
@@ -234,13 +234,13 @@ def determinant(points: Tensor) -> Tensor:
 
 
 def distortion(
-    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None
+    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None, barrier: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """A penalty on squeezing and stretching a map (B, Z, Y, X, 4). Its derivative is added to `force`, in place.
 
-    One-sided differences give eight determinants d at a node, one for each cell that meets there. The penalty is
-    weight/8 · Σ ½(1 − d/least)₊² + ½(least·d − 1)₊², which is nothing between `least` and 1/least.
-    A difference that would leave the support or the grid is that of the identity.
+    One-sided differences give eight determinants d at a node, one for each cell that meets there. With the squeezing
+    s = (1 − d/least)₊, the penalty is weight/8 · Σ ½s² + ½·barrier·(s − KNEE)₊² + ½(least·d − 1)₊². That is nothing
+    between `least` and 1/least. A difference that would leave the support or the grid is that of the identity.
 
     Returns:
         The penalty (B,), and the smallest determinant at each node (B, Z, Y, X).
@@ -258,8 +258,9 @@ def distortion(
         columns = [edges[axis][side] for axis, side in enumerate(sides)]
         dets.append(_triple(*columns))
         squeezed, stretched = (1 - dets[-1] / least).clamp(min=0), (least * dets[-1] - 1).clamp(min=0)
-        value = value + (squeezed.square() + stretched.square()).flatten(1).sum(1) * (weight / 16)
-        slope = (stretched * least - squeezed / least)[..., None] * (weight / 8)
+        crushed = (squeezed - KNEE).clamp(min=0)
+        value = value + (squeezed**2 + barrier * crushed**2 + stretched**2).flatten(1).sum(1) * (weight / 16)
+        slope = (stretched * least - (squeezed + barrier * crushed) / least)[..., None] * (weight / 8)
         for axis, side in enumerate(sides):
             pulls[axis][side] += slope * torch.linalg.cross(columns[axis - 2], columns[axis - 1])
     for axis, ((before, after), link) in enumerate(zip(pulls, links, strict=True), 1):

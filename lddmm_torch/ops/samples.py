@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -39,14 +40,14 @@ def cases(for_cpu: bool = False, shape: tuple[int, ...] = _TINY) -> Iterator[tup
     placement, matrix = Placement.spanning(shape, [n // 2 + 1 for n in shape]), 0.1 * numbers(4, 4)
     nodes = 2 * index_grid(placement.nodes, start) + vectors(2, *placement.nodes)
     matrix.diagonal().add_(1)
-    for slopes in False, True:
-        yield "warp", (numbers(1, 2, *shape), nodes, placement, matrix, slopes, work), {}
+    for slopes, degree in itertools.product((False, True), (1, 2)):
+        yield "warp", (numbers(1, 2, *shape), nodes, placement, matrix, slopes, work, degree), {}
     yield "warp_adjoint", (numbers(2, 2, 3, *shape), numbers(2, 2, *shape), placement, matrix, work), {}
     yield "separable", (nodes, placement.bands, vectors(2, *shape), True), {}
     images = numbers(1, 2, *shape) * inside, numbers(2, 2, *shape) * inside, numbers(2, 1, *shape).abs()
     yield "lncc", (*images, (1, 2, 2), 0.01, work, 0.1), {}
     yield "determinant", (start,), {}
-    yield "distortion", (start, vectors(1, *shape), 3.0, 0.5, work), {}
+    yield "distortion", (start, vectors(1, *shape), 3.0, 0.5, work, 9.0), {}
     if for_cpu:  # CUDA has no kernel for it
         yield "displace", (increments[0, 0] / 4, start, None, matrix), {}
     yield "kinetic", (vectors(2, count),), {}

@@ -11,7 +11,7 @@ from lddmm_torch.ops.layout import zeros
 from lddmm_torch.strings.problem import Problem
 from lddmm_torch.strings.stepper import Objective, Schedule, Search, Step
 
-_SQUARE_DECAY = 0.9  # short, because runs are
+_SQUARE_DECAY = 0.99  # longer than a run: steps that grew again as the gradient fades would never settle
 _LAST_RATE = 0.05
 
 

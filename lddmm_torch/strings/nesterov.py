@@ -16,7 +16,7 @@ from lddmm_torch.strings.stepper import Objective, Schedule, Search, Step, has_c
 PROBE = 0.25
 """How far a probe of the curvature moves a point, in voxels. A shorter one would feel single kinks of the velocity."""
 
-_SAFETY = 0.7  # of 1/L. Steps diverge beyond 4/3, so the curvature may nearly double between two measurements
+_SAFETY = 0.6  # of 1/L. Steps diverge beyond 4/3, so the curvature may double between two measurements
 _MEASURE_EVERY, _PROBES = 5, 2
 _FRESH_MOMENTUM = 0.9
 

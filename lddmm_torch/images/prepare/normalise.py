@@ -17,6 +17,7 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.orientation import Orientation, lift_points
 from lddmm_torch.images.prepare.extras import channel_pairs, label_pair
 from lddmm_torch.images.prepare.inputs import Subject, check_pair
+from lddmm_torch.images.prepare.levelling import levelled
 from lddmm_torch.images.prepare.view import eroded, outline, padding, rim_of, same_aperture, thinned
 from lddmm_torch.images.settings import Settings
 
@@ -118,6 +119,8 @@ def _oriented(subject: Subject, grey: bool, tensors: bool) -> _Oriented:
         )
         warnings.warn(subject.notes[-1], InputWarning, stacklevel=1)
         values = _filled(values, finite)
+    if values.dtype.kind == "f" and not tensors:
+        values = levelled(values)
     if len(values) == 1 and (padded := padding(values[0])) is not None and (mask is None or (mask & ~padded).any()):
         mask = ~padded if mask is None else mask & ~padded
         values = np.where(padded, intensity_range(values[:, ~padded][None])[0], values)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.volume import spanning_grid
@@ -18,6 +19,7 @@ from lddmm_torch.nn.similarity import Similarity
 _SCORED_AT_ONCE = 100
 _FIRST_STEP, _LONGEST_STEP = 0.3, 1.0  # voxels of the level
 _QUADRATIC = 0.05  # voxels. A shorter step is judged by the gradients at its ends, since float32 hides what it gains
+_LEAST_CURVATURE = 0.3  # of what the last step expected
 _FLATTEST = 0.02  # of the steepest curvature: a direction that the images hardly decide gets no longer steps
 
 Kind = Literal["translation", "rigid", "similarity", "affine"]
@@ -29,6 +31,16 @@ def turns(vectors: np.ndarray) -> np.ndarray:
     skew = np.zeros((len(vectors), 3, 3))
     skew[:, [2, 0, 1], [1, 2, 0]], skew[:, [1, 2, 0], [2, 0, 1]] = vectors, -vectors
     return np.eye(3) + np.sinc(angle / math.pi) * skew + np.sinc(angle / (2 * math.pi)) ** 2 / 2 * skew @ skew
+
+
+def _damped(step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Powell's damping: a change of gradient, drawn to the expected one until it shows some of its curvature.
+
+    On a flat or hollow stretch BFGS would learn a direction that hangs on the last digits of the images.
+    """
+    found, model = (step * change).sum(1), (step * expected).sum(1)
+    kept = (1 - _LEAST_CURVATURE) * model / np.maximum(model - found, (1 - _LEAST_CURVATURE) * model + 1e-30)
+    return expected + kept[:, None] * (change - expected)
 
 
 class AffineFit:
@@ -96,14 +108,34 @@ class AffineFit:
         motion[:, :3, :3], motion[:, :3, 3] = linear, steps[..., 3] + self.centre - linear @ self.centre
         return matrices @ motion
 
-    def compliance(self, matrix: np.ndarray, kind: Kind) -> np.ndarray:
-        """The inverse (12, 12) of the mismatch's curvature, up to a factor. It serves finer levels too."""
+    def inverse_curvature(self, matrix: np.ndarray, kind: Kind) -> np.ndarray:
+        """The inverse (12, 12) of the mismatch's curvature. Up to a factor, it serves finer levels too."""
         steps = _FIRST_STEP * np.eye(13, 12)
         self.mismatch.settle(self._nodes(matrix[None]))
         gradients = self._evaluate(self._moved(np.tile(matrix, (13, 1, 1)), steps, kind), kind)[1]
-        curvature = gradients[:12] - gradients[12]
-        sizes, axes = np.linalg.eigh(curvature + curvature.T)
-        return axes / np.maximum(np.abs(sizes) / (np.abs(sizes).max() + 1e-20), _FLATTEST) @ axes.T
+        curvature = (gradients[:12] - gradients[12]) / _FIRST_STEP
+        sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        return axes / np.maximum(np.abs(sizes), _FLATTEST * np.abs(sizes).max() + 1e-20) @ axes.T
+
+    def slide(self, matrix: np.ndarray, kind: Kind, iterations: int, inverse: np.ndarray) -> np.ndarray:
+        """Newton's steps with a given inverse curvature, which is only ever lowered.
+
+        Between two subjects a fine level has many shallow minima, and BFGS lands in one or another by chance. These
+        steps reach a minimum that is as sharp as expected, and otherwise go only a little way.
+        """
+        self.mismatch.settle(self._nodes(matrices := matrix[None]))
+        gradient = self._evaluate(matrices, kind)[1]
+        for _ in range(iterations):
+            step = self._projected(-gradient @ inverse, kind)
+            if (length := np.linalg.norm(step)) < constants.CONVERGED:
+                break
+            share = min(_FIRST_STEP / length, 1)
+            matrices, before = self._moved(matrices, share * step, kind), gradient
+            gradient = self._evaluate(matrices, kind)[1]
+            # Neither may a step overshoot, nor the next be longer, as it would be on the way down from a ridge.
+            old, new, change = (np.vdot(x @ inverse, x) for x in (before, gradient, (gradient - before) / share))
+            inverse = inverse / max(math.sqrt(change / old), new / old, 1)
+        return matrices[0]
 
     def improve(
         self,
@@ -111,41 +143,34 @@ class AffineFit:
         kind: Kind,
         iterations: int,
         tolerance: float = 0.01,
-        compliance: np.ndarray | None = None,
-        reach: float = math.inf,
+        preconditioner: np.ndarray | None = None,
     ) -> np.ndarray:
         """BFGS with a trust radius, for all at once: one that refuses its step tries a shorter one next time.
 
-        It ends when every step is shorter than `tolerance` voxels. If it strays beyond `reach` voxels, it gives up and
-        returns the matrices as they came.
+        It ends when every step is shorter than `tolerance` voxels.
         """
         self.mismatch.settle(self._nodes(matrices))
         value, gradient = self._evaluate(matrices, kind)
-        inverse = np.eye(12) if compliance is None else compliance
+        inverse = np.eye(12) if preconditioner is None else preconditioner
         inverse = inverse * (_FIRST_STEP / (np.linalg.norm(gradient @ inverse, axis=1) + 1e-20))[:, None, None]
-        trust, given = np.full(len(matrices), _LONGEST_STEP), matrices
+        trust = np.full(len(matrices), _LONGEST_STEP)
         for iteration in range(iterations):
             step = self._projected(-np.einsum("bij,bj->bi", inverse, gradient), kind)
             length = np.linalg.norm(step, axis=1) + 1e-20
-            step, length = step * np.minimum(trust / length, 1)[:, None], np.minimum(length, trust)
+            share = np.minimum(trust / length, 1)[:, None]
+            step, length = step * share, np.minimum(length, trust)
             if length.max() < tolerance:
                 break
             trial = self._moved(matrices, step, kind)
             new_value, new_gradient = self._evaluate(trial, kind)
             better = np.where(length < _QUADRATIC, (step * (gradient + new_gradient)).sum(1) < 0, new_value < value)
-            change = new_gradient - gradient
-            curvature = (step * change).sum(1)[:, None, None]
-            convex = curvature > 1e-20
-            if compliance is not None and not iteration:  # the first step measures the factor that it lacks
-                expected = np.einsum("bi,bij,bj->b", change, inverse, change)[:, None, None]
-                inverse *= np.where(convex, curvature / (expected + 1e-30), 1)
-            weight = convex / np.where(convex, curvature, 1)
-            across = np.eye(12) - weight * step[:, :, None] * change[:, None]
-            inverse = across @ inverse @ across.transpose(0, 2, 1) + weight * step[:, :, None] * step[:, None]
-            inverse *= np.where(better[:, None, None] & ~convex, 2, 1)  # where it curves down, longer steps are safe
+            change = _damped(step, new_gradient - gradient, -share * gradient)
+            curvature = (step * change).sum(1)[:, None, None] + 1e-30
+            if preconditioner is not None and not iteration:  # the first step measures the factor that it lacks
+                inverse = inverse * curvature / (np.einsum("bi,bij,bj->b", change, inverse, change) + 1e-30)[:, None, None]
+            across = np.eye(12) - step[:, :, None] * change[:, None] / curvature
+            inverse = across @ inverse @ across.transpose(0, 2, 1) + step[:, :, None] * step[:, None] / curvature
             trust = np.where(better, np.minimum(2 * trust, _LONGEST_STEP), length / 2)
             matrices = np.where(better[:, None, None], trial, matrices)
             value, gradient = np.where(better, new_value, value), np.where(better[:, None], new_gradient, gradient)
-            if reach < math.inf and self.distance(given, matrices).max() > reach * self.spacing:
-                return given
         return matrices

@@ -58,9 +58,9 @@ class Contest:
         return found[:: -1 if costs[-1] < costs[0] - constants.POSE_TIE * abs(costs[0]) else 1]
 
     def _improved(self, matrices: np.ndarray, fit: AffineFit) -> np.ndarray:
-        kind, compliance = self.poses.kind, self.rough_fit.compliance
+        kind, inverse = self.poses.kind, self.rough_fit.inverse_curvature
         return np.array(
-            [fit.improve(m[None], kind, _MIDDLE_ITERATIONS, compliance=compliance(m, kind))[0] for m in matrices]
+            [fit.improve(m[None], kind, _MIDDLE_ITERATIONS, preconditioner=inverse(m, kind))[0] for m in matrices]
         )
 
     def _judged(self, matrix: np.ndarray, origin: str) -> Candidate:

@@ -1,6 +1,5 @@
 """The search for the affine start. Each further kind of pose is tried only while no winner is clear."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from lddmm_torch.images.start.overlap import Overlap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
-_ITERATIONS = 60
+_ITERATIONS, _SLIDES = 60, 8
 _MIRROR = np.diag([-1.0, 1, 1])
 _MIRRORED = "one picture seems to be a mirror image of the other, which no map without folds can match; flip it"
 
@@ -73,28 +72,24 @@ def _despite_size(poses: Poses, start: Start) -> Start:
 
 
 def converged(poses: Poses, matrix: np.ndarray, final: bool, shortcut: bool = True) -> np.ndarray:
-    """From the minimum on the middle level to that on the next finer one or, for a `final` map, on the finest.
+    """From near a minimum on the middle level towards that on the next finer one; for a `final` map, to the finest's.
 
-    Where a subject is deformed, the finest detail pulls an affine map on to whichever part it can fit exactly, and away
-    from the rest. That is a worse start, so a refinement that wanders off is given up. With `shortcut`, images
-    that are equal as they lie get the identity.
+    With `shortcut`, images that are equal as they lie get the identity.
     """
-    poses = poses.denoised() if final else poses
-    middle, kind = poses.fit(poses.middle), poses.kind
-    fine = poses.fit(poses.middle // 2)
-    if shortcut and fine.already_aligned():
+    if shortcut and poses.fit(poses.middle // 2).already_aligned():
         return np.eye(4)
-    options = kind, _ITERATIONS, constants.CONVERGED, middle.compliance(matrix, kind)
-    given = middle.improve(matrix[None], *options)
-    if not final and constants.REFINEMENT == 0:
-        return middle.improve(given, *options)[0]
-    if (found := fine.improve(given, *options, math.inf if final else constants.REFINEMENT)) is given and not final:
-        return middle.improve(given, *options)[0]
-    # The first run decided which voxels count under the start that it was given, and so still depends on it.
-    found, shrink = fine.improve(found, *options), poses.middle // 2
-    while final and (shrink := shrink // 2):
+    poses = poses.denoised() if final else poses
+    middle, kind, shrink = poses.fit(poses.middle), poses.kind, poses.middle
+    # A run decides which voxels count under the start that it was given, so the first on a level still depends on that.
+    for _ in range(2):
+        options = kind, _ITERATIONS, constants.CONVERGED, middle.inverse_curvature(matrix, kind)
+        (matrix,) = middle.improve(matrix[None], *options)
+    if not final:  # the finer level has 2^d times the voxels, and its detail may be twice as sharp
+        return poses.fit(shrink // 2).slide(matrix, kind, _SLIDES, options[-1] / 2 ** (poses.ndim + 1))
+    found = matrix[None]
+    while shrink := shrink // 2:
         found = poses.fit(shrink).improve(found, *options)
-    return found[0]
+    return (poses.fit(1).improve(found, *options) if poses.middle > 1 else found)[0]
 
 
 def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:

@@ -106,7 +106,9 @@ class StringRunner:
             # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
             fixed_noise = self.settings.chosen_method == "zero-temperature"
             drifts = flows if fixed_noise else descent.problem.flow(descent.last.state)
-            strings = zip(flows.increments.split(1), drifts.increments.split(1), descent.logs, descent.convergence, strict=True)
+            strings = zip(
+                flows.increments.split(1), drifts.increments.split(1), descent.logs, descent.convergence, strict=True
+            )
             return [String(replace(flows, increments=flow), *rest) for flow, *rest in strings]
 
     def by_em(self, count: int) -> Iterable[String]:

@@ -10,7 +10,7 @@ from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.memory import load_point
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import lane, larger, point, smaller, total
-from lddmm_torch.ops.layout import LANES, Workspace
+from lddmm_torch.ops.layout import KNEE, LANES, Workspace
 
 
 @inline
@@ -25,6 +25,7 @@ def _distortion(
     nodes: np.ndarray,
     weight: float,
     least: float,
+    barrier: float,
     spans: np.ndarray,
     force: np.ndarray,
     smallest: np.ndarray,
@@ -64,9 +65,10 @@ def _distortion(
                     smallest[b, z, y, x] = min(min(lane(low, 0), lane(low, 1)), min(lane(low, 2), lane(low, 3)))
                 if excess == 0:
                     continue
-                value += excess
-                s0 = (stretched0 * least - squeezed0 * (1 / least)) * (weight / 8)
-                s1 = (stretched1 * least - squeezed1 * (1 / least)) * (weight / 8)
+                crushed0, crushed1 = larger(squeezed0 - KNEE, 0), larger(squeezed1 - KNEE, 0)
+                value += excess + barrier * total(crushed0 * crushed0 + crushed1 * crushed1)
+                s0 = (stretched0 * least - (squeezed0 + barrier * crushed0) * (1 / least)) * (weight / 8)
+                s1 = (stretched1 * least - (squeezed1 + barrier * crushed1) * (1 / least)) * (weight / 8)
                 on_z0 = (
                     lane(s0, 0) * faces[0] + lane(s0, 1) * faces[1] + lane(s0, 2) * faces[2] + lane(s0, 3) * faces[3]
                 )
@@ -97,13 +99,13 @@ def _distortion(
 
 
 def distortion(
-    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None
+    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None, barrier: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     require_shape(nodes, (*nodes.shape[:4], LANES))
     require_shape(force, nodes.shape)
     support, smallest = support_of(work, nodes.shape[1:4]), output(work, "smallest", nodes.shape[:4], nodes)
     values = np.zeros(nodes.shape[:2])
-    inputs = array(nodes), float(weight), float(least), support.spans
+    inputs = array(nodes), float(weight), float(least), float(barrier), support.spans
     outputs = flat_view(force), array(smallest), values.reshape(-1)
     in_parallel(
         lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], overlapping=True

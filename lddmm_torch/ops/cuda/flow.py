@@ -14,7 +14,7 @@ from lddmm_torch.ops.layout import LANES, UNIT_GAIN, Gain, Workspace
 def _sample(
     field: tl.tensor, points: tl.tensor, Z: tl.tensor, Y: tl.tensor, X: tl.tensor, live: tl.tensor
 ) -> tl.tensor:
-    corner, strides, fractions, _ = locate(points, Z, Y, X)
+    corner, strides, fractions, _ = locate(points, Z, Y, X, 1)
     return trilinear(vectors_at(field, corner), strides, 4, fractions, live)[0]
 
 
@@ -73,7 +73,7 @@ def _carry(
             source = path + (item * steps * 2 + slot) * size * 4
             if slot < 0:
                 source = start + item * start_stride * 4
-            corner, strides, fractions, inside = locate(tl.load(vectors_at(source, index), live, 0.0), Z, Y, X)
+            corner, strides, fractions, inside = locate(tl.load(vectors_at(source, index), live, 0.0), Z, Y, X, 1)
             if momenta is None:
                 bound += tl.abs(push)
             elif peaks is None:

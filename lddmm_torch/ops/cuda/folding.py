@@ -6,7 +6,9 @@ from torch import Tensor
 
 from lddmm_torch.ops.cuda.launching import blocks, expect, in_place, kernel, launch, mask_of, total
 from lddmm_torch.ops.cuda.tiles import cross, dot, leave_sum, own_voxels, supported, vectors_at
-from lddmm_torch.ops.layout import LANES, Workspace
+from lddmm_torch.ops.layout import KNEE, LANES, Workspace
+
+_KNEE = tl.constexpr(KNEE)
 
 
 @triton.jit
@@ -62,18 +64,20 @@ def _edges(
 
 
 @triton.jit
-def _hinges(det: tl.tensor, least: tl.tensor) -> tl.tuple:
+def _hinges(det: tl.tensor, least: tl.tensor, barrier: tl.tensor) -> tl.tuple:
     """Twice the penalty on one determinant, and the penalty's derivative."""
     squeezed, stretched = 1 - det / least, least * det - 1
     squeezed, stretched = tl.where(squeezed < 0, 0.0, squeezed), tl.where(stretched < 0, 0.0, stretched)
-    return squeezed * squeezed + stretched * stretched, stretched * least - squeezed / least
+    crushed = tl.where(squeezed < _KNEE, 0.0, squeezed - _KNEE)
+    cost = squeezed * squeezed + barrier * crushed * crushed + stretched * stretched
+    return cost, stretched * least - (squeezed + barrier * crushed) / least
 
 
 @kernel
 def _corners(
     nodes: tl.tensor, Z: tl.int32, Y: tl.int32, X: tl.int32, mask: tl.tensor, mask_stride: tl.int32,
-    weight: tl.float32, least: tl.float32, pulls: tl.tensor, values: tl.tensor, smallest: tl.tensor,
-    BLOCK: tl.constexpr,
+    weight: tl.float32, least: tl.float32, barrier: tl.float32,
+    pulls: tl.tensor, values: tl.tensor, smallest: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """The eight determinants at each node, their penalty, and its derivatives `pulls` by the node's six edges."""
     size = Z * Y * X
@@ -90,8 +94,8 @@ def _corners(
         for face in tl.static_range(4):
             normal = cross(edges[(axis + 1) % 3][face // 2], edges[(axis + 2) % 3][face % 2])
             det_behind, det_ahead = dot(edges[axis][0], normal), dot(edges[axis][1], normal)
-            cost_behind, slope_behind = _hinges(det_behind, least)
-            cost_ahead, slope_ahead = _hinges(det_ahead, least)
+            cost_behind, slope_behind = _hinges(det_behind, least, barrier)
+            cost_ahead, slope_ahead = _hinges(det_ahead, least, barrier)
             behind, ahead = behind + slope_behind * normal, ahead + slope_ahead * normal
             if axis == 0:  # each axis meets the same eight determinants
                 value += cost_behind + cost_ahead
@@ -124,13 +128,13 @@ def _gather_pulls(
 
 
 def distortion(
-    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None
+    nodes: Tensor, force: Tensor, weight: float, least: float, work: Workspace | None = None, barrier: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     batch, shape, size = len(nodes), nodes.shape[1:4], expect(nodes, *nodes.shape[:4], LANES) // LANES
     expect(force, *nodes.shape)
     pulls, values = nodes.new_empty((batch, 6, size, LANES)), nodes.new_empty((batch, blocks(size)))
     smallest, mask = nodes.new_empty((batch, *shape)), mask_of(work, shape, nodes)
-    launch(_corners, batch, size, nodes, *shape, *mask, float(weight), float(least), pulls, values, smallest)
+    launch(_corners, batch, size, nodes, *shape, *mask, *map(float, (weight, least, barrier)), pulls, values, smallest)
     with in_place(force) as target:
         launch(_gather_pulls, batch, size, pulls, *shape, target)
     return total(values), smallest

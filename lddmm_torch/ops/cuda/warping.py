@@ -8,7 +8,17 @@ from torch import Tensor
 
 from lddmm_torch.ops.cuda.filters import along
 from lddmm_torch.ops.cuda.launching import expect, kernel, launch, mask_of, tables_of
-from lddmm_torch.ops.cuda.tiles import components, dot, locate, own_voxels, supported, trilinear, vector, vectors_at
+from lddmm_torch.ops.cuda.tiles import (
+    components,
+    dot,
+    locate,
+    own_voxels,
+    supported,
+    trilinear,
+    triquadratic,
+    vector,
+    vectors_at,
+)
 from lddmm_torch.ops.layout import LANES, Placement, Workspace, transposed
 
 
@@ -23,7 +33,8 @@ def _warp(
     image: tl.tensor, image_stride: tl.int64, channels: tl.int32, IZ: tl.int32, IY: tl.int32, IX: tl.int32,
     nodes: tl.tensor, NZ: tl.int32, NY: tl.int32, NX: tl.int32, matrix: tl.tensor,
     Z: tl.int32, Y: tl.int32, X: tl.int32, lows: tl.tensor, shares: tl.tensor, pitch: tl.int32,
-    mask: tl.tensor, mask_stride: tl.int32, values: tl.tensor, slopes: tl.tensor, BLOCK: tl.constexpr,
+    mask: tl.tensor, mask_stride: tl.int32, values: tl.tensor, slopes: tl.tensor,
+    DEGREE: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     item, index, valid = own_voxels(Z * Y * X, BLOCK)
     live = supported(mask, mask_stride, index, valid)
@@ -34,13 +45,16 @@ def _warp(
     mapped = trilinear(vectors_at(nodes, ((item * NZ + z) * NY + y) * NX + x), to_next, 4, between, live)[0]
     points = vector(dot(_row(matrix, 0), mapped), dot(_row(matrix, 1), mapped), dot(_row(matrix, 2), mapped))
     points += vector(tl.load(matrix + 3), tl.load(matrix + 7), tl.load(matrix + 11))
-    corner, strides, fractions, inside = locate(points, IZ, IY, IX)
+    corner, strides, fractions, inside = locate(points, IZ, IY, IX, DEGREE)
     first, slot = image + item * image_stride + corner, item * channels * Z * Y * X + index
     inside_z, inside_y, inside_x = components(inside)
     size = Z.to(tl.int64) * Y * X
     slope = 3 * item * channels * size + index
     for _ in range(channels):
-        value, dz, dy, dx = trilinear(first, strides, 1, fractions, live)
+        if DEGREE == 1:
+            value, dz, dy, dx = trilinear(first, strides, 1, fractions, live)
+        else:
+            value, dz, dy, dx = triquadratic(first, strides, fractions, live)
         tl.store(values + slot, value, valid)
         if slopes is not None:
             tl.store(slopes + slope, inside_z * dz, valid)
@@ -56,6 +70,7 @@ def warp(
     matrix: Tensor,
     slopes: bool = False,
     work: Workspace | None = None,
+    degree: int = 1,
 ) -> tuple[Tensor, Tensor | None]:
     expect(nodes, len(nodes), *placement.nodes, LANES)
     expect(matrix, 4, 4)
@@ -64,7 +79,7 @@ def warp(
     gradient = image.new_empty((*values.shape[:2], 3, *shape)) if slopes else None
     sources = image, stride, *image.shape[1:], nodes, *nodes.shape[1:4], matrix
     voxels = *shape, *tables_of(placement, image), max(shape), *mask_of(work, shape, image)
-    launch(_warp, len(nodes), math.prod(shape), *sources, *voxels, values, gradient)
+    launch(_warp, len(nodes), math.prod(shape), *sources, *voxels, values, gradient, degree)
     return values, gradient
 
 
