@@ -116,9 +116,9 @@ def extras_of(settings: Settings, fixed: Prepared, moving: Prepared, main: Pyram
         first, second = (Volume.on(level.values.device, image) for image in pair)
         return Pyramid(first, second, ndim=main.ndim, unit=main.unit, reach=level.reach)
 
-    weights = settings.channel_weights or [1.0] * len(fixed.channels)
+    weights = filter(None, settings.channel_weights or [1.0] * len(fixed.channels))
     channels = zip(weights, fixed.channels, moving.channels, strict=True)
-    extras = [Extra(pyramid(*pair), weight, model.bind, model.describe) for weight, *pair in channels if weight]
+    extras = [Extra(pyramid(*pair), weight, model.bind, model.describe) for weight, *pair in channels]
     if fixed.codes and moving.codes:
         bind = partial(DifferenceTerm, lambda_squared=constants.LABEL_LAMBDA_SQUARED)
         extras.append(Extra(pyramid(fixed.codes, moving.codes), settings.label_weight, bind))

@@ -21,7 +21,7 @@ from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.stepper import per_string
 
 Inputs = Sequence[Tensor]
-"""The level's fixed image, the moving one's spline, the kernel's weights, amplitude · ΔW, then the arguments of the cost."""
+"""The level's fixed image, the moving one's spline, the kernel's weights, amplitude · ΔW, then the cost's arguments."""
 
 
 def first_order_only() -> None:

@@ -12,6 +12,7 @@ from lddmm_torch.errors import InputError
 from lddmm_torch.strings.problem import Evaluation, Problem
 from lddmm_torch.strings.stepper import (
     Objective,
+    RecentEnergies,
     Schedule,
     Search,
     Step,
@@ -24,7 +25,6 @@ from lddmm_torch.strings.stepper import (
 
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_REFUSALS = 12
-_PATIENCE = 20  # iterations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,9 +33,6 @@ class LBFGS:
 
     A string whose trial fails Armijo's test stays where it is and tries a shorter step in the next iteration, while
     the others go on. So energies never rise, and no string waits for another's line search.
-
-    The test of `has_converged` is far too strict for a stiff problem. A string also stops once its energy has been
-    falling by less than the tolerance in each iteration.
 
     Attributes:
         memory: how many past steps shape the next.
@@ -62,13 +59,13 @@ class _QuasiNewtonSearch:
     def __init__(self, problem: Problem, memory: int, tolerance: float) -> None:
         self.problem, self.tolerance = problem, tolerance
         self.secants: deque[_Secant] = deque(maxlen=memory)
-        self.energies: deque[Tensor] = deque(maxlen=_PATIENCE + 1)
+        self.recent = RecentEnergies(tolerance)
         self.here: Evaluation | None = None
 
     def forget(self) -> None:
         self.here = None
         self.secants.clear()
-        self.energies.clear()
+        self.recent = RecentEnergies(self.tolerance)
 
     def step(self, state: Tensor, objective: Objective) -> Step:
         here = objective(state) if self.here is None else self.here
@@ -79,9 +76,7 @@ class _QuasiNewtonSearch:
             self.scale = (2 * here.energy.abs() / squared).nan_to_num(1, 1).clamp(1e-12, 1)
             self.length, self.refusals = torch.ones_like(squared), torch.zeros_like(squared)
         converged = has_converged(here, squared, self.tolerance) | (self.refusals >= _MOST_REFUSALS)
-        self.energies.append(here.energy)
-        if len(self.energies) > _PATIENCE:
-            converged |= self.energies[0] - here.energy < _PATIENCE * self.tolerance * here.energy.abs()
+        converged |= self.recent.have_settled(here.energy)
 
         direction = self._newton_direction(here, pair)
         downhill = pair(direction, here.covector) > 0

@@ -11,7 +11,16 @@ import torch
 from torch import Tensor
 
 from lddmm_torch.strings.problem import Problem
-from lddmm_torch.strings.stepper import Objective, Schedule, Search, Step, has_converged, per_string
+from lddmm_torch.strings.stepper import (
+    Objective,
+    RecentEnergies,
+    Schedule,
+    Search,
+    Step,
+    choose,
+    has_converged,
+    per_string,
+)
 
 PROBE = 0.25
 """How far a probe of the curvature moves a point, in voxels. A shorter one would feel single kinks of the velocity."""
@@ -42,6 +51,7 @@ class _AcceleratedSearch:
     def __init__(self, settings: Nesterov, problem: Problem, schedule: Schedule) -> None:
         self.settings, self.problem, self.schedule = settings, problem, schedule
         self.taken = self.remembered = 0
+        self.recent = RecentEnergies(schedule.tolerance)
 
     def forget(self) -> None:
         self.remembered = 0
@@ -72,11 +82,12 @@ class _AcceleratedSearch:
         self.taken, self.remembered = self.taken + 1, self.remembered + 1
         momentum = (self.remembered - 1) / (self.remembered + self.settings.friction)
         size, converged = _SAFETY / self.curvature, None
-        if schedule.fresh_noise:  # the cloud grows with the step
-            momentum = min(momentum, _FRESH_MOMENTUM)
+        if schedule.fresh_noise:  # momentum widens the cloud, so it fades away in the second half of the run
+            momentum = min(momentum, _FRESH_MOMENTUM * min(1, 2 - 2 * self.taken / schedule.iterations))
         elif schedule.tolerance:
             converged = has_converged(here, self._length(here.gradient).square(), schedule.tolerance)
+            converged |= self.recent.have_settled(here.energy)
         landed = state - per_string(size, state) * here.gradient
         ahead = landed.lerp(self.landed, -momentum) if momentum and self.taken < schedule.iterations else landed
         self.landed = landed
-        return Step(ahead, here, converged)
+        return Step(ahead if converged is None else choose(converged, state, ahead), here, converged)

@@ -1,5 +1,6 @@
 """How strings move downhill: the interface of the strategies, and the arithmetic that they share."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,8 @@ from lddmm_torch.strings.problem import Evaluation, Problem
 
 Objective = Callable[[Tensor], Evaluation]
 """The energy of a state under the noise of the current iteration."""
+
+_PATIENCE = 20  # iterations
 
 
 @dataclass(frozen=True)
@@ -96,3 +99,16 @@ def has_converged(evaluation: Evaluation, squared_gradient: Tensor, tolerance: f
     So ½|∇E|² estimates from above the energy still to be gained, and the tolerance is a relative error in E.
     """
     return squared_gradient <= 2 * tolerance * evaluation.energy.abs()
+
+
+class RecentEnergies:
+    """`has_converged` is far too strict for a stiff problem, so a string may also stop once its energy has settled."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance, self.energies = tolerance, deque[Tensor](maxlen=_PATIENCE + 1)
+
+    def have_settled(self, energy: Tensor) -> Tensor:
+        """(M,), whether with this energy it has long been changing by less than the tolerance in each iteration."""
+        self.energies.append(energy.detach())
+        least, most = torch.stack(tuple(self.energies)).aminmax(dim=0)
+        return (most - least < _PATIENCE * self.tolerance * energy.abs()) & (len(self.energies) > _PATIENCE)

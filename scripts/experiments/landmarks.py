@@ -21,6 +21,7 @@ from lddmm_torch.strings.evolve import evolve
 from lddmm_torch.strings.gradient import GradientSteps
 
 NO_CELLS = np.empty((0, 2), int)
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -100,13 +101,14 @@ def convergence(config: Experiment) -> tuple[Figure, dict]:
         method="zero-temperature",
         stepper=GradientSteps(),
         iterations=config.iterations,
+        tolerance=_TOLERANCE,
         progress=lambda done, state, energy: states.append(state),
     )
     noise = problem.draw_noise([0] * len(states), 0)
     strings = problem.trace(torch.cat(states), noise).positions.numpy()
     geodesic = match_shapes(x, y, **asdict(model) | {"noise": 0}).strings
     figure, axes = panels(3, size=3.8)
-    shown = np.unique(np.geomspace(1, config.iterations, 10).astype(int))
+    shown = np.unique(np.geomspace(1, len(states) - 1, 10).astype(int))
     for shade, iteration in zip(np.linspace(1, 0, len(shown)), shown, strict=True):
         draw_paths(axes[0], strings[iteration][None], colormaps["viridis"](shade), 0.7)
     draw_paths(axes[1], geodesic, FAINT, 2.0)
@@ -120,7 +122,8 @@ def convergence(config: Experiment) -> tuple[Figure, dict]:
     draw_energy(axes[2], run.energy[:, 0].numpy())
     axes[2].set_xscale("log")
     energy = {"first energy": run.energy[0].item(), "last energy": run.energy[-1].item()}
-    return figure, energy | {"distance from the geodesic": _rms(strings[-1] - geodesic)}
+    ending = {"iterations": len(run.energy), "converged": bool(run.converged.all())}
+    return figure, energy | ending | {"distance from the geodesic": _rms(strings[-1] - geodesic)}
 
 
 def _mean(config: Experiment, shapes: np.ndarray, axes: list[Axes], rings: int) -> ShapeMean:

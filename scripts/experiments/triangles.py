@@ -1,6 +1,6 @@
 """The paper's experiment with images: one triangle matched to another at finite temperature."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -59,7 +59,7 @@ def triangles(config: Experiment, settings: Path) -> tuple[Figure, dict]:
         "seed": config.seed,
     }
     matches = [Registration(config=settings, iterations=[n], **noisy)(fixed, moving) for n in config.snapshots]
-    quiet = Registration(config=settings, iterations=[config.snapshots[-1]])(fixed, moving)
+    quiet = Registration(config=settings)(fixed, moving)
     fields = {"without noise": _velocities(quiet, fixed.grid), "with noise": _velocities(matches[-1], fixed.grid)}
     steps, advection = fields["with noise"].shape[1], Advection()
 
@@ -67,7 +67,7 @@ def triangles(config: Experiment, settings: Path) -> tuple[Figure, dict]:
     rows = np.reshape(axes, (-1, len(_TIMES)))
     for panel, match, iterations in zip(rows[0], matches, config.snapshots, strict=True):
         _show(panel, advection(moving.tensor(), _velocities(match, fixed.grid))[0, 0].numpy(), fixed)
-        panel.set_title(f"iteration {iterations}", fontsize="small")
+        panel.set_title(f"{iterations} iterations", fontsize="small")
     noise = BSplineNoise(fixed.grid, amplitude=config.noise, controls=config.controls)
     paths = [BrownianPath(config.seed, string) for string in range(1, _DRAWS + 1)]
     shaken = noise(noise.draw(paths, steps))
@@ -92,4 +92,4 @@ def triangles(config: Experiment, settings: Path) -> tuple[Figure, dict]:
     for (name, u), speed in zip(fields.items(), speeds, strict=True):
         left = np.square(advection(moving.tensor(), u)[0, 0].numpy() - fixed.array).sum() / before
         figures[name] = {"share of the squared difference left": float(left), "greatest speed": float(speed.max())}
-    return figure, figures
+    return figure, figures | {"the descent without noise": asdict(quiet.convergence)}

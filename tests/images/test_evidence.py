@@ -88,7 +88,7 @@ def test_the_whole_map_of_a_shift_and_its_inverse():
     pyramid = pyramid_of(texture(points + shift), texture(points), np.ones_like(MIDDLE))
     parts = model.default_kernel(settings), model.default_similarity(settings)
     solver = Solver(pyramid, model.model_of(settings, *parts, pyramid))
-    descent = solver.descend(model.stages_of(settings, pyramid, Orientation.standard(GRID)))
+    descent = solver.solve(model.plan_of(settings, pyramid, Orientation.standard(GRID)))
     for backwards, sign in (True, 1), (False, -1):
         found = positions(whole_map(descent, backwards), GRID)
         moved = (found - index_grid(GRID.shape, found))[0, 0, ..., 1:3].numpy()

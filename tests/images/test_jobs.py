@@ -159,7 +159,7 @@ def test_the_gradient_of_all_terms_together_is_that_of_their_energy():
     channels = half(grid, 1, bend), half(grid, 1)
     sources = [{"source": i, "labels": labels_of(i), "channels": [c]} for i, c in zip(images, channels, strict=True)]
     setup = Setup(*load_pair(*sources, settings), settings, Components(), torch.device("cpu"))
-    problem = setup.solver.problem(setup.choose_kernel().stages[-1])
+    problem = setup.solver.problem(setup.choose_kernel().plan.stages[-1])
     state = problem.at_rest()
     state[..., 1:3].normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
     problem.mismatch.calibrate(problem.nodes(state))

@@ -28,7 +28,7 @@ def problem_for(ndim, guided=False, kernel=None, **options):
     modules = kernel or model.default_kernel(settings, unit), model.default_similarity(settings, unit)
     guides = Guides(points, points * 1.1, 0.1) if guided else None
     solver = Solver(pyramid, model.model_of(settings, *modules, pyramid), guides=guides)
-    problem = solver.problem(model.stages_of(settings, pyramid, Orientation.standard(grid))[-1])
+    problem = solver.problem(model.plan_of(settings, pyramid, Orientation.standard(grid)).stages[-1])
     problem.draw_noise = StringNoise(default_noise(lower_grid(pyramid.box, grid), 0.5, 9), problem, 0)
     return problem
 

@@ -16,6 +16,7 @@ from lddmm_torch.transforms.base import AffineTransform
 
 
 def channel_pairs(fixed: Subject, moving: Subject, settings: Settings) -> list[tuple[Subject, Subject]]:
+    """Those of weight 0 are left out, so that they do not even widen the box."""
     weights, count = settings.channel_weights, len(fixed.channels)
     if len(moving.channels) != count:
         raise InputError(f"{count} fixed channel(s) cannot be paired with {len(moving.channels)} moving channel(s)")
@@ -23,8 +24,8 @@ def channel_pairs(fixed: Subject, moving: Subject, settings: Settings) -> list[t
         raise InputError(f"{len(weights)} channel weight(s) were given for {count} channel(s); give one for each")
     if count and settings.tensors:
         raise InputError("tensors cannot be matched together with other channels")
-    pairs = zip(fixed.channels, moving.channels, strict=True)
-    return [(_resampled(first, fixed), _masked(second, moving)) for first, second in pairs]
+    pairs = zip(weights or [1.0] * count, fixed.channels, moving.channels, strict=True)
+    return [(_resampled(first, fixed), _masked(second, moving)) for weight, first, second in pairs if weight]
 
 
 def _masked(image: Image, subject: Subject) -> Subject:

@@ -167,7 +167,9 @@ class AffineFit:
             change = _damped(step, new_gradient - gradient, -share * gradient)
             curvature = (step * change).sum(1)[:, None, None] + 1e-30
             if preconditioner is not None and not iteration:  # the first step measures the factor that it lacks
-                inverse = inverse * curvature / (np.einsum("bi,bij,bj->b", change, inverse, change) + 1e-30)[:, None, None]
+                inverse = (
+                    inverse * curvature / (np.einsum("bi,bij,bj->b", change, inverse, change) + 1e-30)[:, None, None]
+                )
             across = np.eye(12) - step[:, :, None] * change[:, None] / curvature
             inverse = across @ inverse @ across.transpose(0, 2, 1) + step[:, :, None] * step[:, None] / curvature
             trust = np.where(better, np.minimum(2 * trust, _LONGEST_STEP), length / 2)

@@ -63,12 +63,23 @@ class Tracker:
 
     def _next(self, fixed: Subject, number: int, neighbour: Transform) -> Tracked:
         frame = self.frame(number)
-        found = self._register(fixed, number, frame, neighbour)
+        found = self._register(fixed, number, frame, self._nearer(fixed.image, frame, neighbour))
         if found.verdict != "good":  # after a jolt the neighbour is no guide
             found = min(
                 found, self._register(fixed, number, frame, None), key=lambda one: GRADES.index(one.verdict.grade)
             )
         return replace(found, transform=neighbour) if found.verdict == "failed" else found
+
+    def _nearer(self, reference: Image, frame: Image, neighbour: Transform) -> Transform:
+        """The neighbour's map, or rest if that fits as well. A descent never quite undoes a needless start."""
+        if isinstance(neighbour, AffineTransform):
+            return neighbour
+
+        def mismatch(transform: Transform) -> float:
+            gap = transform.resample(frame, reference.grid).array.astype(np.float32) - reference.array
+            return float(np.nansum(np.square(gap if self.mask is None else gap[self.mask.array > 0])))
+
+        return min(self._identity, neighbour, key=mismatch)
 
     def _register(self, fixed: Subject, number: int, frame: Image, start: Transform | None) -> Tracked:
         """With no start, the registration searches for one."""
