@@ -70,7 +70,7 @@ def lengthened(stage: Stage, pyramid: Pyramid) -> Stage:
 def hurried(stages: Sequence[Stage], pyramid: Pyramid) -> list[Stage]:
     """What a detailed kernel has left to do is local, so it can take longer steps, and fewer.
 
-    Those enlarge rounding errors more, so only an image that is costly gets them.
+    Those are less steady, so only an image that is costly gets them.
     """
     if pyramid.level(stages[-1].shrink).values.numel() <= constants.AFFORDABLE_VOXELS:
         return list(stages)

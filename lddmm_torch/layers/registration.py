@@ -48,9 +48,9 @@ class RegistrationLayer(LatticeLayer):
         similarity: D, a module (fixed, warped, mask) → (B,). The default is the squared difference.
         lambda_: λ. The default suits the built-in similarities and intensities from about 0 to 1. With it, a D that
             does not grow with the image, such as mutual information, is multiplied by the image's volume.
-        iterations: on each level of the pyramid. The backward pass takes about as many.
-        gradient: "implicit" solves by L-BFGS and differentiates the condition for an optimum, in constant memory.
-            "unrolled" takes gradient steps and differentiates them, keeping one state for each.
+        iterations: on each level of the pyramid.
+        gradient: "unrolled" differentiates every step, and keeps them all. "implicit" keeps none. It differentiates
+            the condition for a minimum where that holds, and elsewhere takes the steps again in the backward pass.
         time_steps: each has its own velocity.
         noise: the standard deviation of its displacement, for all axes or for each. With None there is no noise.
         kernel_widths: as for `FlowLayer`, like all other arguments. With `nn.LNCC` the default kernel has the widths
