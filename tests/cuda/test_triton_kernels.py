@@ -98,13 +98,14 @@ def test_points_that_are_not_finite_stay_in_bounds_and_show(draw, device, repeat
     assert not momenta.isfinite().all()
 
 
-@pytest.mark.parametrize("step", [0.45, 2.3])
-def test_warp_and_its_adjoint(agree, draw, grid, step):
+@pytest.mark.parametrize(("step", "degree"), [(0.45, 1), (2.3, 1), (2.3, 2)])
+def test_warp_and_its_adjoint(agree, draw, grid, step, degree):
     shape, work = grid
     placement = Placement(shape, tuple(max(round(n * step), 1) for n in shape), (-0.3, 0.0, 0.2), (step,) * 3)
-    image, matrix = draw(1 if step < 1 else 2, 2, *(n + (n > 1) for n in shape)), torch.eye(4) + 0.05 * draw(4, 4)
+    image = draw(1 if step < 1 else 2, 2, *(n + degree * (n > 1) for n in shape))
+    matrix = torch.eye(4) + 0.05 * draw(4, 4)
     nodes = index_grid(placement.nodes, image) / step + draw(2, *placement.nodes, lanes=True)
-    slopes = agree("warp", image, nodes, placement, matrix, True, work)[1]
+    slopes = agree("warp", image, nodes, placement, matrix, True, work, degree)[1]
     agree("warp_adjoint", slopes, draw(2, 2, *shape), placement, matrix, work)
 
 
@@ -120,7 +121,7 @@ def test_determinant_and_distortion(agree, draw, grid):
     shape, work = grid
     nodes = index_grid(shape, torch.zeros(1)) + 0.4 * draw(2, *shape, lanes=True)
     agree("determinant", nodes)
-    agree("distortion", nodes, draw(2, *shape, lanes=True), 3.0, 0.5, work)
+    agree("distortion", nodes, draw(2, *shape, lanes=True), 3.0, 0.5, work, 9.0)
 
 
 @pytest.mark.parametrize(("lanes", "zoom"), [(1, (0.5, 1.7, 1)), (3, (1.7, 1, 0.5)), (4, (1, 0.5, 1.7))])

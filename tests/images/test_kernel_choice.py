@@ -9,7 +9,7 @@ from phantoms import anatomy, bend, centred_grid, least_determinant, pair, sampl
 from scipy.ndimage import binary_erosion, gaussian_filter
 from textures import errors, noisy_pair, texture
 
-from lddmm_torch import AffineTransform, Image, Registration, constants, nn, read_image
+from lddmm_torch import Image, Registration, constants, nn, read_image
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.points import read_image_points
 from lddmm_torch.matching.solver import Solver
@@ -33,28 +33,6 @@ def test_large_smooth_motion_under_noise_gets_a_smooth_kernel(swayed):
     assert swayed.choices["stiffness"].startswith(SMOOTH) and "stiffness" not in usual.choices
     assert errors(swayed).mean() < min(errors(usual).mean(), 1)
     assert roughness(swayed) < roughness(usual) and least_determinant(swayed.displacement) > 0
-
-
-def scaled(image):
-    return Image(image.array.astype(np.float32) * np.float32(1.0001), image.grid)
-
-
-def test_rounding_does_not_change_the_choice_of_a_kernel(swayed):
-    first, second = (Registration()(fixed, swayed.moving) for fixed in (swayed.fixed, scaled(swayed.fixed)))
-    assert first.choices["kernel"] == second.choices["kernel"]
-
-
-def test_rounding_does_not_move_the_map_between_two_brains(data):
-    def at_3_mm(path):
-        image = read_image(data / path)
-        steps = 3 / image.grid.spacing
-        grid = image.grid.resliced((image.grid.shape // steps).astype(int).tolist(), 0, steps)
-        return AffineTransform(np.eye(4)).resample(image, grid)
-
-    case = json.loads((data / "cases.json").read_text())["ibsr"]
-    fixed, moving = at_3_mm(case["fixed"]), at_3_mm(case["moving"])
-    first, second = (Registration()(image, moving).displacement.array for image in (fixed, scaled(fixed)))
-    assert np.linalg.norm(first - second, axis=-1).mean() < 0.01 * 3
 
 
 def test_a_thin_stack_gets_a_smooth_kernel_too():

@@ -30,7 +30,9 @@ def call_all(shape):
     image, fields = torch.randn(2, 2, *shape), 3 * torch.randn(2, 2, *shape, 4)
     start, placement = index_grid(shape, image), Placement.spanning(shape, [n // 2 + 1 for n in shape])
     call("trace_adjoint", fields, start, call("trace", fields, start), fields[0])
-    slopes = call("warp", image, 9 * torch.randn(2, *placement.nodes, 4), placement, torch.eye(4), True)[1]
+    nodes = 9 * torch.randn(2, *placement.nodes, 4)
+    slopes = call("warp", image, nodes, placement, torch.eye(4), True)[1]
+    call("warp", torch.randn(2, 2, *(n + 2 * (n > 1) for n in shape)), nodes, placement, torch.eye(4), True, None, 2)
     call("separable", call("warp_adjoint", slopes, image, placement, torch.eye(4)), placement.bands)
     call("lncc", image, image.flip(0), image[:, :1], (2, 2, 2), 0.1)
     call("lncc", image, image.flip(0), None, (0, 1, 9), 0.1)

@@ -84,13 +84,15 @@ def test_momenta_are_the_same_if_the_covector_is_not_carried_to_the_start(shape,
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("step", [0.45, 1.0, 2.3])
-def test_warp_and_its_adjoint(shape, sparse, step):
+@pytest.mark.parametrize(("step", "degree"), [(0.45, 1), (1.0, 1), (2.3, 1), (0.45, 2), (2.3, 2)])
+def test_warp_and_its_adjoint(shape, sparse, step, degree):
     placement = Placement(shape, tuple(max(round(n * step), 1) for n in shape), (-0.3, 0.0, 0.2), (step,) * 3)
     image, work = random(1, 2, *shape), workspace(shape, sparse)
     nodes = index_grid(placement.nodes, image) / step + vectors(2, *placement.nodes)
     matrix = torch.eye(4) + 0.05 * random(4, 4)
-    _, slopes = agree("warp", image, nodes, placement, matrix, True, work)
+    if degree == 2:
+        image = random(1, 2, *(n + 2 * (n > 1) for n in shape))
+    _, slopes = agree("warp", image, nodes, placement, matrix, True, work, degree)
     agree("warp_adjoint", slopes, random(2, 2, *shape, seed=3), placement, matrix, work)
 
 
@@ -167,12 +169,13 @@ def test_shapes_that_disagree_are_refused():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("sparse", [False, True])
-def test_distortion_and_its_derivative(shape, sparse):
+@pytest.mark.parametrize(("sparse", "barrier"), [(False, 0.0), (True, 0.0), (True, 9.0)])
+def test_distortion_and_its_derivative(shape, sparse, barrier):
     nodes, work = index_grid(shape, torch.zeros(1)) + 0.3 * vectors(2, *shape), workspace(shape, sparse)
-    agree("distortion", nodes, torch.zeros_like(nodes), 3.0, 0.5, work)
-    value, _ = reference.distortion(nodes.requires_grad_(), defined := torch.zeros_like(nodes), 3.0, 0.5, work)
-    cpu.distortion(nodes, fused := torch.zeros_like(nodes), 3.0, 0.5, work)
+    options = 3.0, 0.5, work, barrier
+    agree("distortion", nodes, torch.zeros_like(nodes), *options)
+    value, _ = reference.distortion(nodes.requires_grad_(), defined := torch.zeros_like(nodes), *options)
+    cpu.distortion(nodes, fused := torch.zeros_like(nodes), *options)
     for force in defined, fused:
         torch.testing.assert_close(
             force, torch.autograd.grad(value.sum(), nodes, retain_graph=True)[0], atol=1e-3, rtol=1e-3

@@ -9,9 +9,12 @@ from lddmm_torch.strings.em import Sampling, effective_sample_size, tempering_fo
 from lddmm_torch.strings.evolve import evolve
 from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
+from lddmm_torch.strings.nesterov import Nesterov
 from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.reparametrise import constant_speed
 from lddmm_torch.strings.tube import Tube
+
+NESTEROV = Nesterov(reach=lambda change: change.abs().amax(1))
 
 
 class Linear:
@@ -53,10 +56,24 @@ def test_fixed_noise_finds_each_minimum_alone_or_in_a_batch(stepper, lam):
     assert torch.equal(run(problem, [3], **options).state[0], batch.state[3])
 
 
+@pytest.mark.parametrize("lam", [0.5, 1e-3])
+def test_accelerated_steps_find_each_minimum_and_its_derivative(lam):
+    problem = Linear(lam, torch.tensor(0.3, dtype=torch.float64, requires_grad=True))
+    options = {"method": "zero-temperature", "stepper": NESTEROV, "iterations": 200}
+    found, noise = run(problem, range(3), **options).state, problem.draw_noise(range(3), 0)
+    exact = (1 - problem.sigma * noise) / (problem.k + lam**2)
+    torch.testing.assert_close(found, exact, rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x.sum(), problem.sigma) for x in (found, exact)), rtol=1e-3, atol=0
+    )
+    assert torch.equal(run(problem, [1], **options).state[0], found[1])
+
+
+@pytest.mark.parametrize("stepper", [GradientSteps(), NESTEROV])
 @pytest.mark.parametrize("lam", [1.0, 0.01])
-def test_steps_are_controlled_under_fresh_noise(lam):
+def test_steps_are_controlled_under_fresh_noise(lam, stepper):
     problem = Linear(lam, sigma=0.05)
-    cloud = run(problem, range(16), method="finite-temperature", stepper=GradientSteps(), iterations=400)
+    cloud = run(problem, range(16), method="finite-temperature", stepper=stepper, iterations=400)
     torch.testing.assert_close(cloud.state.mean(0), 1 / (problem.k + lam**2), rtol=0.05, atol=0)
     assert cloud.next_draw == 400
 
