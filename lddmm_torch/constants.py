@@ -39,6 +39,9 @@ BARRIER = 50.0
 """The penalty grows this many times as steeply once a determinant is below 0.12. Images pull hardest where tissue has
 no counterpart, and would fold a map there against a third of this."""
 
+SHOOTING_BARRIER = 0.1
+"""A factor on it. EPDiff spreads the push of one crushed cell over all coefficients, whose steps would then stall."""
+
 LABEL_LAMBDA_SQUARED, LABEL_CHANNELS = 0.1, 6
 """λ² of the squared difference of steering labels, at a weight of 1: that of images, so a misplaced voxel costs many
 times what a perfect correlation gains there. So many channels tell 63 labels apart."""
@@ -230,7 +233,7 @@ MISSED_POINTS = 12
 
 # The registration layer, whose Gaussians have unit integral
 
-LAYER_LAMBDA = {"ssd": 0.008, "lncc": 0.04, "other": 0.1}
+LAYER_LAMBDA = {"ssd": 0.012, "lncc": 0.04, "other": 0.1}
 """λ for voxels of size 1. The first two give smooth fields about the stiffness that they have in `Registration`."""
 
 LAYER_CORRELATION_KERNEL = (1.5, 8.0), (0.05, 0.95)

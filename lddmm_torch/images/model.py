@@ -101,7 +101,7 @@ def model_of(settings: Settings, kernel: Module, similarity: Module, pyramid: Py
         time_steps=settings.chosen_time_steps,
         stiffness=settings.stiffness * softness,
         penalty=settings.distortion_penalty * constants.DISTORTION_PENALTY / softness,
-        barrier=constants.BARRIER,
+        barrier=constants.BARRIER * (constants.SHOOTING_BARRIER if settings.shooting else 1),
         unit=pyramid.unit,
         mismatch=mismatches[settings.tensors][settings.symmetric],
         problem=problem,

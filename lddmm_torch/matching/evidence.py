@@ -15,12 +15,17 @@ from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.ops.layout import Placement, Workspace
 
 
-def warped_and_weight(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
-    """A level's moving image under a map, and how much each voxel counts. Both are zero where none matters."""
+def warped_volume(level: Level, found: NodeMap) -> Volume:
+    """A level's moving image under a map, which is zero where no voxel matters. Its mask is what counts."""
     placement, matrix = Placement.spanning(level.grid.shape, found.grid.shape), found.matrix_to(level.moving.grid)
     warped = ops.warp(level.moving.values, found.nodes, placement, matrix, work=Workspace(level.support))[0]
-    weight = level.weight(found.nodes, placement, found.grid, found.world)
-    return warped, level.confined(torch.ones_like(level.values[:, :1]) if weight is None else weight)
+    return Volume(warped, level.grid, level.weight(found.nodes, placement, found.grid, found.world))
+
+
+def warped_and_weight(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
+    """The values of `warped_volume`, and how much each voxel counts. Both are zero where none matters."""
+    warped = warped_volume(level, found)
+    return warped.values, level.confined(torch.ones_like(level.values[:, :1]) if warped.mask is None else warped.mask)
 
 
 class LocalCorrelation:

@@ -9,7 +9,7 @@ from torch import Tensor
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level, index_matrix
-from lddmm_torch.matching.volume import boxes, filtered
+from lddmm_torch.matching.volume import cleared
 from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import Placement, Workspace, index_grid
 
@@ -56,10 +56,7 @@ class Mismatch:
     def calibrate(self, nodes: Tensor) -> None:
         """`settle`, and let the term adapt too."""
         self.settle(nodes)
-        if self.weight is not None:
-            # A window that reaches masked voxels sees what was to be hidden, so it counts for much less.
-            clear = filtered(self.weight, boxes(self.weight, self.level.radius)).square_().square_().square_()
-            self.weight = clear.mul_(self.weight)
+        self.weight = cleared(self.weight, self.level.radius)
         warped = self.warped(nodes)
         self.term.calibrate(warped, self.weight)
         planes = max(_SLAB // warped[:, :, 0].numel(), 1)

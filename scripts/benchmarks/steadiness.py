@@ -4,6 +4,7 @@ import statistics
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ def map_movement(case: Case, device: str) -> dict:
 
 
 def layer_figures(fixed: Tensor, moving: Tensor) -> dict[str, float]:
-    """The gradient's change under noise, and its errors against central differences. The loss is mean |displacement|²."""
+    """The gradient's change under noise, and its errors against central differences, for mean |displacement|²."""
     layer, pair, ramp = RegistrationLayer(), torch.stack([fixed, moving]), torch.linspace(-1, 1, fixed.shape[-1])
 
     def loss(images: Tensor, of_lambda: Tensor, of_weights: Tensor) -> Tensor:
@@ -90,7 +91,7 @@ def summary(rows: Sequence[dict]) -> dict[str, dict[str, float]]:
 def run(data: Path, cases: dict[str, Case], device: str, count: int = 20) -> dict[str, dict]:
     torch.manual_seed(0)
     paths = sorted((data / "brain2d-neurite-oasis").glob("*/slice_norm.nii.gz"))
-    pairs = list(zip(paths[:count], paths[1:], strict=False))
+    pairs = list(pairwise(paths))[:count]
     with warnings.catch_warnings(action="ignore"):
         maps = {name: map_movement(case, device) for name, case in cases.items()}
         slices = [map_movement({"fixed": a, "moving": b, "init": "affine"}, device) for a, b in pairs]

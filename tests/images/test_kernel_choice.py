@@ -174,16 +174,16 @@ def test_a_large_image_s_nodes_widen_with_its_kernel_unless_they_are_given(given
 
 def test_a_costly_image_ends_with_a_few_steps_of_its_narrowest_gaussian_alone(monkeypatch):
     monkeypatch.setattr(constants, "AFFORDABLE_VOXELS", 0)
-    descend, moved = Solver.descend, []
+    solve, moved = Solver.solve, []
 
-    def watched(solver, stages, start=None, **options):
-        for stage in stages:
-            before, start = start, (descent := descend(solver, [stage], start, **options)).blocks
+    def watched(solver, plan, start=None, **options):
+        for stage in plan.stages:
+            before, start = start, (descent := solve(solver, plan.through([stage]), start, **options)).blocks
             if stage.shrink == 1:
                 moved.append([not torch.allclose(a, b, atol=1e-5) for a, b in zip(before, start, strict=True)])
         return descent
 
-    monkeypatch.setattr(Solver, "descend", watched)
+    monkeypatch.setattr(Solver, "solve", watched)
     result = Registration(init="none")(*pair(3))
     assert result.choices["stiffness"].startswith("The detailed") and result.verdict == "good"
     assert moved[0][-1] and len(moved[0]) > 1 and not any(moved[0][:-1])  # the next is the verdict's

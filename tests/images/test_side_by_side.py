@@ -15,13 +15,13 @@ from lddmm_torch.matching.solver import Solver
 @pytest.fixture
 def threads_used(three_threads, monkeypatch):
     """The threads of the descents, by their method. Even the smallest image gets several."""
-    used, descend = {}, Solver.descend
+    used, solve = {}, Solver.solve
 
     def noted(*arguments, **options):
         used.setdefault(options.get("method", "beg"), set()).add(threading.get_ident())
-        return descend(*arguments, **options)
+        return solve(*arguments, **options)
 
-    monkeypatch.setattr(Solver, "descend", noted)
+    monkeypatch.setattr(Solver, "solve", noted)
     monkeypatch.setattr(constants, "VOXELS_SIDE_BY_SIDE", (0, 10**9))
     monkeypatch.setattr(constants, "VOXELS_AT_ONCE", (1, 1))
     return used

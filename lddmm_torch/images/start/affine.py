@@ -76,8 +76,8 @@ class Poses:
         self.zooms = np.array([np.diag([zoom, zoom, zoom if self.ndim == 3 else 1.0]) for zoom in zooms])
         self.turns = np.eye(3)[None] if kind == "translation" else rotations(self.ndim)
 
-    def fit(self, shrink: int) -> AffineFit:
-        return AffineFit(self.pyramid.level(max(shrink, 1)), self.similarity, self.centre, self.radius, self.ndim)
+    def fit(self, shrink: int, clear: bool = False) -> AffineFit:
+        return AffineFit(self.pyramid.level(max(shrink, 1)), self.similarity, self.centre, self.radius, clear)
 
     def denoised(self) -> Self:
         """The same, on images that are fit for a final map."""

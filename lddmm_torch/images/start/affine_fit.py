@@ -13,7 +13,7 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch
-from lddmm_torch.matching.volume import spanning_grid
+from lddmm_torch.matching.volume import cleared, spanning_grid
 from lddmm_torch.nn.similarity import Similarity
 
 _SCORED_AT_ONCE = 100
@@ -47,30 +47,38 @@ class AffineFit:
     """For world matrices (B, 4, 4). They change by small motions about the fixed subject's `centre`.
 
     A motion has 12 numbers, scaled by the subject's `radius` so that each moves typical points equally far.
+
+    Attributes:
+        clear: whether to keep clear of the masks' edges, which bias a fit. A search needs all of a small overlap.
     """
 
-    def __init__(self, level: Level, similarity: Similarity, centre: np.ndarray, radius: float, ndim: int) -> None:
+    def __init__(self, level: Level, similarity: Similarity, centre: np.ndarray, radius: float, clear: bool) -> None:
         shape = level.grid.shape
         # More planes of nodes than the two that are needed let threads share the adjoint.
         self.grid = spanning_grid(level.grid, (min(shape[0], 9), 2, 2))
         self.mismatch = Mismatch(level, similarity.bind(level), self.grid, np.eye(4))
-        self.centre, self.radius, self.spacing = centre, radius, level.spacing
+        self.centre, self.radius, self.spacing, self.clear = centre, radius, level.spacing, clear
         self.points = np.pad(self.grid.points().reshape(-1, 3), [(0, 0), (0, 1)], constant_values=1)
         self.levers = (self.points - [*centre, 0]) / [radius, radius, radius, 1]
         self.to_index = np.linalg.inv(self.grid.affine)[:3]
-        self.plane = np.diag(np.arange(3) < ndim) * 1.0
+        self.plane = np.diag(np.arange(3) < level.ndim) * 1.0
 
     def _nodes(self, matrices: np.ndarray) -> Tensor:
         nodes = np.zeros((len(matrices), len(self.points), 4), np.float32)
         nodes[..., :3] = self.points @ (self.to_index @ matrices).transpose(0, 2, 1)
         return torch.from_numpy(nodes).view(-1, *self.grid.shape, 4).to(self.mismatch.matrix)
 
+    def _settle(self, matrices: np.ndarray) -> Tensor:
+        self.mismatch.settle(nodes := self._nodes(matrices))
+        if self.clear:
+            self.mismatch.weight = cleared(self.mismatch.weight, self.mismatch.level.radius)
+        return nodes
+
     def scores(self, matrices: np.ndarray) -> np.ndarray:
         """Lower is better."""
         found = []
         for batch in np.array_split(matrices, -(-len(matrices) // _SCORED_AT_ONCE)):
-            self.mismatch.settle(nodes := self._nodes(batch))
-            found.append(self.mismatch.value(nodes).cpu().numpy())
+            found.append(self.mismatch.value(self._settle(batch)).cpu().numpy())
         return np.concatenate(found)
 
     def already_aligned(self) -> bool:
@@ -111,7 +119,7 @@ class AffineFit:
     def inverse_curvature(self, matrix: np.ndarray, kind: Kind) -> np.ndarray:
         """The inverse (12, 12) of the mismatch's curvature. Up to a factor, it serves finer levels too."""
         steps = _FIRST_STEP * np.eye(13, 12)
-        self.mismatch.settle(self._nodes(matrix[None]))
+        self._settle(matrix[None])
         gradients = self._evaluate(self._moved(np.tile(matrix, (13, 1, 1)), steps, kind), kind)[1]
         curvature = (gradients[:12] - gradients[12]) / _FIRST_STEP
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
@@ -123,7 +131,7 @@ class AffineFit:
         Between two subjects a fine level has many shallow minima, and BFGS lands in one or another by chance. These
         steps reach a minimum that is as sharp as expected, and otherwise go only a little way.
         """
-        self.mismatch.settle(self._nodes(matrices := matrix[None]))
+        self._settle(matrices := matrix[None])
         gradient = self._evaluate(matrices, kind)[1]
         for _ in range(iterations):
             step = self._projected(-gradient @ inverse, kind)
@@ -149,7 +157,7 @@ class AffineFit:
 
         It ends when every step is shorter than `tolerance` voxels.
         """
-        self.mismatch.settle(self._nodes(matrices))
+        self._settle(matrices)
         value, gradient = self._evaluate(matrices, kind)
         inverse = np.eye(12) if preconditioner is None else preconditioner
         inverse = inverse * (_FIRST_STEP / (np.linalg.norm(gradient @ inverse, axis=1) + 1e-20))[:, None, None]

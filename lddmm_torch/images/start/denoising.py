@@ -1,18 +1,20 @@
 """The images on which a linear map is fitted as the result, where noise must not draw it a fraction of a voxel off."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lddmm_torch import constants
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band
+from lddmm_torch.matching.volume import Volume, boxes, cleared, filtered, gaussian_band
 
 
-def _band_limited(volume: Volume) -> Volume:
+def _band_limited(volume: Volume, radius: Sequence[int]) -> Volume:
     """Interpolation weakens the shortest waves most halfway between voxels, so their noise would draw a fit there."""
     bands = tuple(gaussian_band(size, np.arange(size), constants.BAND_LIMIT) for size in volume.grid.shape)
-    return replace(volume, values=filtered(volume.values, bands))
+    reach = [r + round(2 * constants.BAND_LIMIT) for r in radius]
+    return Volume(filtered(volume.values, bands), volume.grid, cleared(volume.mask, reach))
 
 
 def denoised(pyramid: Pyramid) -> Pyramid:
@@ -21,10 +23,10 @@ def denoised(pyramid: Pyramid) -> Pyramid:
     Correlation would otherwise trust a window of pure noise as much as one that holds an edge.
     """
     level = pyramid.level(1)
-    fixed = _band_limited(level.fixed)
+    fixed = _band_limited(level.fixed, level.radius)
     windows, counted = boxes(fixed.values, level.radius), 1 if fixed.mask is None else fixed.mask
     variance = filtered(fixed.values.square(), windows).sub_(filtered(fixed.values, windows).square_())
     variance = variance.mean(1, keepdim=True).clamp_(min=0)
     usual = (variance * counted).mean() / (1 if fixed.mask is None else fixed.mask.mean()) + constants.VARIANCE_FLOOR
     weight = variance.div_(variance + usual).mul_(counted)
-    return pyramid.with_images(replace(fixed, mask=weight), _band_limited(level.moving))
+    return pyramid.with_images(replace(fixed, mask=weight), _band_limited(level.moving, level.radius))

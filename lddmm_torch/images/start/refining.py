@@ -21,8 +21,8 @@ _ITERATIONS = 30  # of steps up to a voxel long, which cross the level that they
 class _SteeredPoses(Poses):
     extras: Sequence[Extra] = ()
 
-    def fit(self, shrink: int) -> AffineFit:
-        fit = super().fit(shrink)
+    def fit(self, shrink: int, clear: bool = False) -> AffineFit:
+        fit = super().fit(shrink, clear)
         # A fit's matrices change, so features cannot be made once for all of them.
         extras = [
             e if e.describe is None else replace(e, bind=self.similarity.bind, describe=None) for e in self.extras

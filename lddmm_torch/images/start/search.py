@@ -79,13 +79,13 @@ def converged(poses: Poses, matrix: np.ndarray, final: bool, shortcut: bool = Tr
     if shortcut and poses.fit(poses.middle // 2).already_aligned():
         return np.eye(4)
     poses = poses.denoised() if final else poses
-    middle, kind, shrink = poses.fit(poses.middle), poses.kind, poses.middle
+    middle, kind, shrink = poses.fit(poses.middle, clear=not final), poses.kind, poses.middle
     # A run decides which voxels count under the start that it was given, so the first on a level still depends on that.
     for _ in range(2):
         options = kind, _ITERATIONS, constants.CONVERGED, middle.inverse_curvature(matrix, kind)
         (matrix,) = middle.improve(matrix[None], *options)
     if not final:  # the finer level has 2^d times the voxels, and its detail may be twice as sharp
-        return poses.fit(shrink // 2).slide(matrix, kind, _SLIDES, options[-1] / 2 ** (poses.ndim + 1))
+        return poses.fit(shrink // 2, clear=True).slide(matrix, kind, _SLIDES, options[-1] / 2 ** (poses.ndim + 1))
     found = matrix[None]
     while shrink := shrink // 2:
         found = poses.fit(shrink).improve(found, *options)

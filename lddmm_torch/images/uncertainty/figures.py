@@ -15,13 +15,13 @@ from lddmm_torch.images import model
 from lddmm_torch.images.candidates import STIFF, ladder, with_kernel
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.agreement import Judge
-from lddmm_torch.matching.evidence import local_fit, warped_and_weight, weighted_mean
+from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid, whole_map
 from lddmm_torch.matching.solver import Solver
-from lddmm_torch.matching.volume import Volume, boxes, filtered
+from lddmm_torch.matching.volume import boxes, filtered
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,7 @@ def reverse_map(pyramid: Pyramid, world: np.ndarray) -> NodeMap:
 
 
 def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:
-    values, weight = warped_and_weight(level, found)
-    warped = Volume(values, level.grid, weight)
-    (score,), (correlation,) = judge(np.eye(4)[None], warped)
+    (score,), (correlation,) = judge(np.eye(4)[None], warped_volume(level, found))
     return float(correlation), float(score)
 
 

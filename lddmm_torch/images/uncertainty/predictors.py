@@ -16,7 +16,7 @@ from lddmm_torch.images.candidates import DETAILED, KernelChoice, ladder, with_k
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty import noise
 from lddmm_torch.images.uncertainty.ensemble import StringRunner, brief_plan, run_strings
-from lddmm_torch.matching.evidence import local_fit, warped_and_weight, weighted_mean
+from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
@@ -107,7 +107,7 @@ def _edges(pyramid: Pyramid, found: NodeMap) -> tuple[Tensor, Tensor]:
     level, grid = pyramid.level(1), error_grid(pyramid)
     steps = (level.grid.spacing / level.spacing).tolist()
     product, squares = torch.zeros_like(level.values[:, :1]), torch.zeros_like(level.values[:, :1])
-    images = level.values, warped_and_weight(level, found)[0]
+    images = level.values, warped_volume(level, found).values
     for fixed, warped in zip(*(derivatives(image, steps) for image in images), strict=True):
         product += (fixed * warped).sum(1, True)
         squares += (fixed**2 + warped**2).sum(1, True) / 2
