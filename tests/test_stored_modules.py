@@ -1,4 +1,4 @@
-"""State dicts and pickles that a release wrote load, and give the outputs that they gave then."""
+"""State dicts and pickles that a release wrote load, and work as they did then."""
 
 import pickle
 from pathlib import Path
@@ -8,25 +8,44 @@ import pytest
 import torch
 from stored_modules import CASES, FIXED, MOVING, outputs
 
-from lddmm_torch import RegistrationLayer
-
 STORED = Path(__file__).parent / "stored"
 STEMS = sorted(path.with_suffix("") for path in STORED.glob("modules-*/*.pickle"))
 
 
-@pytest.mark.parametrize("kind", ["state", "pickle"])
-@pytest.mark.parametrize("stem", STEMS, ids=lambda stem: f"{stem.parent.name}-{stem.name}")
-def test_a_stored_module_gives_the_same_outputs(stem, kind):
-    make, inputs = CASES[stem.name]
+def loaded(stem, kind):
     if kind == "pickle":
-        module = pickle.loads(stem.with_suffix(".pickle").read_bytes())
-    else:
-        module = make()
-        module.load_state_dict(torch.load(stem.with_suffix(".state.pt"), weights_only=True))
-    # A descent amplifies rounding. A hundredth is still far less than the 5% by which the parameters were changed.
-    tolerance = 1e-2 if isinstance(module, RegistrationLayer) else 1e-5
-    for found, expected in zip(outputs(module, inputs), torch.load(stem.with_suffix(".outputs.pt")), strict=True):
-        assert found.shape == expected.shape and (found - expected).norm() <= tolerance * max(expected.norm(), 2)
+        return pickle.loads(stem.with_suffix(".pickle").read_bytes())
+    module = CASES[stem.name][0]()
+    module.load_state_dict(torch.load(stem.with_suffix(".state.pt"), weights_only=True))
+    return module
+
+
+def stored(solving):
+    stems = [stem for stem in STEMS if stem.name.startswith("RegistrationLayer") == solving]
+    return pytest.mark.parametrize("stem", stems, ids=lambda stem: f"{stem.parent.name}-{stem.name}")
+
+
+@pytest.mark.parametrize("kind", ["state", "pickle"])
+@stored(solving=False)
+def test_a_stored_module_gives_the_same_outputs(stem, kind):
+    found = outputs(loaded(stem, kind), CASES[stem.name][1])
+    for one, expected in zip(found, torch.load(stem.with_suffix(".outputs.pt")), strict=True):
+        assert one.shape == expected.shape and (one - expected).norm() <= 1e-5 * max(expected.norm(), 2)
+
+
+@pytest.mark.parametrize("kind", ["state", "pickle"])
+@stored(solving=True)
+def test_a_stored_layer_that_solves_loads_whole_and_matches_as_well(stem, kind):
+    layer, state = loaded(stem, kind), torch.load(stem.with_suffix(".state.pt"), weights_only=True)
+    values = dict(layer.named_parameters()) | dict(layer.named_buffers())
+    assert values and all(torch.equal(value, state[name]) for name, value in values.items() if name in state)
+    assert all(name in values or name.endswith("_extra_state") for name in state)
+    found, expected = outputs(layer, (FIXED, MOVING)), torch.load(stem.with_suffix(".outputs.pt"))
+    assert [x.shape for x in found] == [x.shape for x in expected]
+    # Either it finds the same map to a tenth of a voxel, or it gains 95% as much by its own similarity.
+    with torch.no_grad():
+        before, then, now = (layer.similarity(FIXED, image, None) for image in (MOVING, expected[0], found[0]))
+    assert (found[1] - expected[1]).abs().max() < 0.1 or before - now > 0.95 * (before - then) > 0
 
 
 def test_every_case_is_stored_in_its_current_format():

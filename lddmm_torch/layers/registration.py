@@ -61,11 +61,11 @@ class RegistrationLayer(LatticeLayer):
         log_lambda: the parameter whose exponential is λ.
         amplitude: the parameter that holds the size of the noise, if there is any.
         single_level: whether there is neither pyramid nor penalty, as in layers stored in format version 1.
-        steps_per_iteration: 2 for layers stored in format versions 1 and 2, whose iterations went that much farther.
+        steps_per_iteration: 3 for layers stored in format versions 1 and 2, whose iterations went that much farther.
     """
 
     format_version = 3
-    single_level, _times_volume, steps_per_iteration = True, False, 2  # for pickles that lack them
+    single_level, _times_volume, steps_per_iteration = True, False, 3  # for pickles that lack them
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class RegistrationLayer(LatticeLayer):
         super().set_extra_state(state)
         version, *rest = (round(value) for value in state.tolist())
         self.single_level, self._times_volume = version == 1, any(rest[:1])
-        self.steps_per_iteration = rest[1] if version > 2 else 2
+        self.steps_per_iteration = rest[1] if version > 2 else 3
         if widths := getattr(self, "_widths_by_version", None):
             self.kernel_widths = widths[not self.single_level]
 

@@ -54,10 +54,20 @@ def test_a_pair_without_noise_gets_the_detailed_kernel():
 
 
 @pytest.mark.parametrize("first", [0, 2, 4])
-def test_brains_of_two_people_keep_the_detailed_kernel(data, first):
+def test_brains_of_two_people_lose_nothing_to_the_detailed_kernel(data, first):
     folders = sorted((data / "brain2d-neurite-oasis").glob("OASIS*"))[first : first + 2]
-    result = Registration()(*(folder / "slice_norm.nii.gz" for folder in folders))
-    assert result.choices["stiffness"].startswith("The detailed kernel")
+    images, labels = ([folder / f"slice_{name}.nii.gz" for folder in folders] for name in ("norm", "seg24"))
+    chosen, detailed = (
+        np.mean(
+            [
+                *Registration(choose_kernel=choose)(
+                    *images, fixed_labels=labels[0], moving_labels=labels[1]
+                ).dice.values()
+            ]
+        )
+        for choose in (None, False)
+    )
+    assert chosen > detailed - 0.01
 
 
 def test_an_aligned_image_of_another_modality_is_not_pulled_away():

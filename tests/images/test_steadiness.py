@@ -10,7 +10,15 @@ from phantoms import bend, centred_grid, pair, sampled
 from scipy.ndimage import fourier_shift
 from textures import noisy_pair
 
-from lddmm_torch import AffineTransform, Image, Registration, RegistrationResult, read_image, register_series
+from lddmm_torch import (
+    AffineTransform,
+    Image,
+    Registration,
+    RegistrationLayer,
+    RegistrationResult,
+    read_image,
+    register_series,
+)
 
 PAPER = Path(__file__).parents[2] / "configs" / "paper.yaml"
 SAME_MAP, SAME_LAYOUT = 0.01, 0.3  # voxels; the second is for arrays whose axes are turned or flipped
@@ -129,3 +137,17 @@ def test_a_result_says_how_its_descent_has_ended(tmp_path):
     record = json.loads((tmp_path / "result.json").read_text())["convergence"]
     assert record["status"] == "converged" and RegistrationResult.load(tmp_path).convergence == long.convergence
     assert Registration(transform="affine")(*pair()).convergence is None
+
+
+@pytest.mark.filterwarnings("error:.*repaired", "ignore:.*direction of descent")
+@pytest.mark.parametrize("number", [0, 4])
+def test_rounding_does_not_change_the_layer_s_energy_or_gradient(data, number):
+    def outcome(*images):
+        halves = [torch.nn.functional.avg_pool2d(torch.tensor(x.array)[None, None], 2) for x in images]
+        halves = [(x / x.max()).requires_grad_() for x in halves]
+        flow = RegistrationLayer()(*halves)
+        return flow.energy, torch.cat(torch.autograd.grad(flow.displacement.square().sum(), halves))
+
+    images = brain(data, number), brain(data, number + 1)
+    for clean, noisy, share in zip(outcome(*images), outcome(*last_digits(*images)), (0.005, 0.02), strict=True):
+        assert (noisy - clean).norm() < share * clean.norm()

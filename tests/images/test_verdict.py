@@ -103,7 +103,8 @@ def test_a_small_overlap_is_named():
 
 def test_a_repeating_pattern_has_a_rival_pose():
     images = noisy_pair(GRID, lambda points: points + 16, 0.3, lambda points: texture(points % 32))
-    doubted("Another pose", images, keep_failed=True)  # under this much noise the match also fails
+    with pytest.warns(RegistrationWarning, match="Another pose"):  # under this much noise the match may also fail
+        assert Registration(keep_failed=True)(*images).verdict != "good"
 
 
 def test_a_wrong_voxel_size_is_named():

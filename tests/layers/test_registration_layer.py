@@ -169,3 +169,9 @@ def test_released_names_are_other_names_for_the_same_options(blobs):
     new = RegistrationLayer(kernel_widths=[2, 5], map_spacing=3, time_steps=2, noise=0.1, iterations=3, seed=0)
     assert (old.kernel_widths, old.map_spacing, old.time_steps) == (new.sigmas, new.shrink, new.steps) == ((2, 5), 3, 2)
     assert torch.equal(old(*blobs()).displacement, new(*blobs()).displacement)
+
+
+def test_each_item_says_how_its_descent_has_ended(blobs):
+    short, long = (RegistrationLayer(iterations=n, lambda_=0.1)(*blobs()).convergence for n in (2, 200))
+    assert [end.status for end in short + long] == ["out of iterations"] * 2 + ["converged"] * 2
+    assert max(end.residual for end in long) < 0.02 < min(end.residual for end in short)

@@ -16,6 +16,7 @@ from lddmm_torch.images.results.verdict import GRADES, Verdict
 from lddmm_torch.io.images import ImageFile
 from lddmm_torch.io.messages import one_line
 from lddmm_torch.studies.entry import noted_warnings
+from lddmm_torch.studies.series.motion import MotionMeter
 from lddmm_torch.transforms.base import AffineTransform, Transform
 
 _GOOD = Verdict("good")
@@ -63,23 +64,27 @@ class Tracker:
 
     def _next(self, fixed: Subject, number: int, neighbour: Transform) -> Tracked:
         frame = self.frame(number)
-        found = self._register(fixed, number, frame, self._nearer(fixed.image, frame, neighbour))
+        found = self._register(fixed, number, frame, neighbour)
+        if not isinstance(neighbour, AffineTransform) and self._is_nearer_rest(fixed.image, found, neighbour):
+            found = self._register(fixed, number, frame, self._identity)
         if found.verdict != "good":  # after a jolt the neighbour is no guide
             found = min(
                 found, self._register(fixed, number, frame, None), key=lambda one: GRADES.index(one.verdict.grade)
             )
         return replace(found, transform=neighbour) if found.verdict == "failed" else found
 
-    def _nearer(self, reference: Image, frame: Image, neighbour: Transform) -> Transform:
-        """The neighbour's map, or rest if that fits as well. A descent never quite undoes a needless start."""
-        if isinstance(neighbour, AffineTransform):
-            return neighbour
+    def _is_nearer_rest(self, reference: Image, found: Tracked, neighbour: Transform) -> bool:
+        """Whether rest would have been the better start. A descent never quite undoes a needless one.
 
-        def mismatch(transform: Transform) -> float:
-            gap = transform.resample(frame, reference.grid).array.astype(np.float32) - reference.array
-            return float(np.nansum(np.square(gap if self.mask is None else gap[self.mask.array > 0])))
-
-        return min(self._identity, neighbour, key=mismatch)
+        It is not enough that rest fits better, since a repeating pattern that has moved by a whole cell fits it too.
+        """
+        maps, counted = (self._identity, found.transform, neighbour), True if self.mask is None else self.mask.array > 0
+        gaps = (each.resample(found.image, reference.grid).array.astype(np.float32) - reference.array for each in maps)
+        at_rest, reached, at_start = (np.nansum(np.square(gap), where=counted) for gap in gaps)
+        points = MotionMeter(reference, self.mask).points
+        rest, end, start = (each.map_points(points) for each in maps)
+        is_stuck = reached - at_rest > at_start - reached
+        return bool(at_rest < at_start and (is_stuck or np.linalg.norm(end - rest) < np.linalg.norm(end - start)))
 
     def _register(self, fixed: Subject, number: int, frame: Image, start: Transform | None) -> Tracked:
         """With no start, the registration searches for one."""
