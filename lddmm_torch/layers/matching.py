@@ -121,4 +121,4 @@ class _Gradient(torch.autograd.Function):
         state, wanted = ctx.saved_tensors[0], ctx.needs_input_grad[1:]
         parts = [] if factors is None else [ctx.matching.derivatives(state, wanted, factors)[1]]
         parts += [] if direction is None else [ctx.matching.second_derivatives(state, wanted, direction)]
-        return None, *(None if each[0] is None else sum(each) for each in zip(*parts, strict=True))
+        return None, *(None if each[0] is None else sum(each[1:], each[0]) for each in zip(*parts, strict=True))

@@ -106,8 +106,10 @@ class Solver:
         return replace(later, stages=[*earlier.stages, *later.stages])
 
     def _stepper(self, optimiser: Optimiser, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
+        if optimiser == "nesterov":
+            return Nesterov(reach=problem.reach)
         if optimiser != "adam":
-            return {"lbfgs": LBFGS(), "gradient": GradientSteps(), "nesterov": Nesterov(reach=problem.reach)}[optimiser]
+            return LBFGS() if optimiser == "lbfgs" else GradientSteps()
         root, root_steps = problem.root, math.sqrt(problem.root.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
         reach = constants.STEP * stage.step_size * stage.shrink / root_steps

@@ -48,6 +48,10 @@ class Nesterov:
 
 
 class _AcceleratedSearch:
+    curvature: Tensor
+    stiffest: Tensor
+    landed: Tensor
+
     def __init__(self, settings: Nesterov, problem: Problem, schedule: Schedule) -> None:
         self.settings, self.problem, self.schedule = settings, problem, schedule
         self.taken = self.remembered = 0

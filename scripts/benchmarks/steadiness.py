@@ -16,7 +16,7 @@ from torch.nn.functional import avg_pool2d
 from lddmm_torch import Image, Registration, RegistrationLayer, read_image
 
 NOISE, GAIN = 1e-6, 1.0001
-STEP = 0.01  # of the central differences
+STEP = 0.003  # of the central differences: longer ones are not linear, and shorter ones show float32's rounding
 CHANGES = "images along the gradient", "a ramp of gain", "lambda", "weights"
 
 

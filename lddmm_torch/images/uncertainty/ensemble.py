@@ -109,7 +109,7 @@ class StringRunner:
             strings = zip(
                 flows.increments.split(1), drifts.increments.split(1), descent.logs, descent.convergence, strict=True
             )
-            return [String(replace(flows, increments=flow), *rest) for flow, *rest in strings]
+            return [String(replace(flows, increments=flow), drift, log, end) for flow, drift, log, end in strings]
 
     def by_em(self, count: int) -> Iterable[String]:
         """One velocity for all strings, each under a fresh path."""
