@@ -242,6 +242,10 @@ LAYER_CORRELATION_KERNEL = (1.5, 8.0), (0.05, 0.95)
 LAYER_PENALTY = 460.0
 """`DISTORTION_PENALTY` in about the proportion to correlation that it has in `Registration`."""
 
+LAYER_FRICTION = 20.0
+"""Of its accelerated steps. With less they coast over ridges of the energy, beyond which the map depends steeply on the
+images, and its gradient holds only for tiny changes."""
+
 LAYER_COARSEST_LEVEL = 20
 """The fewest voxels across the first level: four windows of correlation."""
 

@@ -16,9 +16,10 @@ from lddmm_torch.nn.noise import bspline_noise
 from lddmm_torch.nn.roots import BlurRoot
 from lddmm_torch.nn.terms import AutogradTerm, Term
 from lddmm_torch.ops import autograd
-from lddmm_torch.strings.nesterov import PROBE
 from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.stepper import per_string
+
+_PROBE = 0.1  # voxels. A longer one blurs the image's curvature, and a shorter one feels single kinks of the velocity
 
 Inputs = Sequence[Tensor]
 """The level's fixed image, the moving one's spline, the kernel's weights, amplitude · ΔW, then the cost's arguments."""
@@ -99,8 +100,8 @@ class Matching(ImageProblem):
         of a voxel does, and it needs only the fused first derivatives.
         """
         reach = self.reach(direction)
-        step = direction * per_string(torch.where(reach > 0, PROBE / reach, 0), state)
-        ahead, behind = (self.derivatives(state + side * step, wanted, reach / (2 * PROBE))[1] for side in (1, -1))
+        step = direction * per_string(torch.where(reach > 0, _PROBE / reach, 0), state)
+        ahead, behind = (self.derivatives(state + side * step, wanted, reach / (2 * _PROBE))[1] for side in (1, -1))
         return [None if a is None or b is None else a - b for a, b in zip(ahead, behind, strict=True)]
 
 

@@ -189,8 +189,9 @@ class RegistrationLayer(LatticeLayer):
         growth, levels = self._growth(pyramid), int(math.log2(max(pyramid.extent / constants.LAYER_COARSEST_LEVEL, 1)))
         shrinks = [2**level for level in range(levels * (growth is not None and from_rest), -1, -1)]
         steps = self.steps_per_iteration * self.iterations
+        stages = [Stage(shrink, steps, self._lattice(moving, shrink)) for shrink in shrinks]
         return Constants(
-            plan=Plan([Stage(shrink, steps, self._lattice(moving, shrink)) for shrink in shrinks], "nesterov"),
+            plan=Plan(stages, "nesterov", friction=constants.LAYER_FRICTION / self.steps_per_iteration),
             kernel_widths=self.kernel_widths,
             time_steps=self.time_steps,
             unit=self.unit,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.strings.methods import Optimiser
+from lddmm_torch.strings.nesterov import Nesterov
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,13 @@ class Stage:
 
 @dataclass(frozen=True)
 class Plan:
-    """The stages, coarsest first, and what they share. `evolve` describes `tolerance` and `reparametrise_every`."""
+    """The stages, coarsest first, and what they share. `evolve` and `Nesterov` describe the numbers."""
 
     stages: Sequence[Stage]
     optimiser: Optimiser = "adam"
     tolerance: float = 0.0
     reparametrise_every: int = 0
+    friction: float = Nesterov.friction
 
     def through(self, stages: Sequence[Stage]) -> Plan:
         return replace(self, stages=stages)

@@ -24,7 +24,7 @@ from lddmm_torch.strings.em import Sampling
 from lddmm_torch.strings.evolve import evolve
 from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
-from lddmm_torch.strings.methods import Method, Optimiser
+from lddmm_torch.strings.methods import Method
 from lddmm_torch.strings.nesterov import Nesterov
 from lddmm_torch.strings.stepper import Stepper
 
@@ -83,7 +83,7 @@ class Solver:
                 problem,
                 state,
                 method=method,
-                stepper=self._stepper(plan.optimiser, problem, stage, method),
+                stepper=self._stepper(plan, problem, stage, method),
                 iterations=stage.iterations,
                 strings=strings,
                 tolerance=plan.tolerance,
@@ -105,11 +105,11 @@ class Solver:
         later = self.solve(plan, earlier.blocks, progress=progress)
         return replace(later, stages=[*earlier.stages, *later.stages])
 
-    def _stepper(self, optimiser: Optimiser, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
-        if optimiser == "nesterov":
-            return Nesterov(reach=problem.reach)
-        if optimiser != "adam":
-            return LBFGS() if optimiser == "lbfgs" else GradientSteps()
+    def _stepper(self, plan: Plan, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
+        if plan.optimiser == "nesterov":
+            return Nesterov(reach=problem.reach, friction=plan.friction)
+        if plan.optimiser != "adam":
+            return LBFGS() if plan.optimiser == "lbfgs" else GradientSteps()
         root, root_steps = problem.root, math.sqrt(problem.root.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
         reach = constants.STEP * stage.step_size * stage.shrink / root_steps

@@ -22,9 +22,7 @@ from lddmm_torch.strings.stepper import (
     per_string,
 )
 
-PROBE = 0.25
-"""How far a probe of the curvature moves a point, in voxels. A shorter one would feel single kinks of the velocity."""
-
+_PROBE = 0.25  # voxels that a probe of the curvature moves a point. A shorter one would feel single kinks
 _SAFETY = 0.6  # of 1/L. Steps diverge beyond 4/3, so the curvature may double between two measurements
 _MEASURE_EVERY, _PROBES = 5, 2
 _FRESH_MOMENTUM = 0.9
@@ -70,7 +68,7 @@ class _AcceleratedSearch:
         """The gradient joins the last stiffest direction, since a new one shows there first."""
         direction = self._unit(gradient) + (self.stiffest if self.taken else 0)
         for left in reversed(range(_PROBES * (1 if self.taken else 2))):
-            probe = direction * per_string(-PROBE / self.settings.reach(direction).clamp(min=1e-12), state)
+            probe = direction * per_string(-_PROBE / self.settings.reach(direction).clamp(min=1e-12), state)
             # An eigenvalue does not change with its vector to first order, so autograd needs the last probe only.
             with torch.set_grad_enabled(torch.is_grad_enabled() and not left):
                 change = objective(state + probe).gradient - gradient

@@ -1,7 +1,5 @@
 """Registration with modules, built-in and home-made; and the layer, which runs the same solver."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -130,13 +128,16 @@ def test_the_layer_repairs_folds_and_says_so(slices):
     assert torch.autograd.grad(flow.energy.sum(), moving)[0].isfinite().all()
 
 
-def test_the_layer_warns_of_a_rough_gradient_on_scans_but_not_on_smooth_images(slices):
-    def backward(fixed, moving):
-        (RegistrationLayer(similarity=nn.LNCC())(fixed, moving).warped - fixed).square().sum().backward()
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_layer_s_gradient_on_scans_equals_differences_of_whole_solves(slices):
+    layer, (fixed, moving) = RegistrationLayer(), (images[:1, :, ::2, ::2] for images in slices[0])
 
-    with pytest.warns(RuntimeWarning, match="may not be a direction of descent"):
-        backward(*(images[3:4, :, ::4, ::4] for images in slices[0]))
-    x = torch.stack(torch.meshgrid(torch.arange(32.0), torch.arange(32.0), indexing="ij"))
-    blobs = [torch.exp(-(x - centre).square().sum(0) / 50)[None, None] for centre in (17, 15)]
-    with warnings.catch_warnings(action="error"):
-        RegistrationLayer()(*blobs).displacement.square().sum().backward()
+    def loss(change):
+        changed = {"log_lambda": layer.log_lambda + change[0], "log_weights": layer.log_weights + change[1:3]}
+        images = fixed * (1 + change[3]), moving * (1 + change[3])
+        return torch.func.functional_call(layer, changed, images).displacement.square().mean()
+
+    (found,) = torch.autograd.grad(loss(change := torch.zeros(4, requires_grad=True)), change)
+    with torch.no_grad():
+        expected = torch.stack([loss(step) - loss(-step) for step in 0.01 * torch.eye(4)]) / 0.02
+    torch.testing.assert_close(found, expected, rtol=0.1, atol=0)

@@ -139,8 +139,8 @@ def test_a_result_says_how_its_descent_has_ended(tmp_path):
     assert Registration(transform="affine")(*pair()).convergence is None
 
 
-@pytest.mark.filterwarnings("error:.*repaired", "ignore:.*direction of descent")
-@pytest.mark.parametrize("number", [0, 4])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("number", [1, 4])
 def test_rounding_does_not_change_the_layer_s_energy_or_gradient(data, number):
     def outcome(*images):
         halves = [torch.nn.functional.avg_pool2d(torch.tensor(x.array)[None, None], 2) for x in images]

@@ -153,15 +153,20 @@ def test_bad_input_is_named(blobs):
             call()
 
 
-def test_a_rough_gradient_is_warned_of_and_a_smooth_one_is_not(blobs, randn):
-    def backward(images, lambda_):
-        layer = RegistrationLayer(lambda_=lambda_, iterations=30)
-        (layer(*images).warped - images[0]).square().sum().backward()
+def test_a_gradient_that_does_not_hold_is_warned_of_and_a_true_one_is_not(blobs):
+    class Misleading(nn.SquaredDifference):
+        def forward(self, fixed, warped, mask):
+            return super().forward(2 * fixed.detach() - fixed, warped, mask)  # the same value, and the opposite slope
+
+    def backward(similarity):
+        fixed, moving = blobs()
+        layer = RegistrationLayer(similarity=similarity, iterations=10).requires_grad_(False)
+        layer(fixed.requires_grad_(), moving).displacement.square().sum().backward()
 
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        backward(blobs(), 0.03)
+        backward(nn.SquaredDifference())
     with pytest.warns(RuntimeWarning, match="may not be a direction of descent"):
-        backward(randn(2, 1, 1, 20, 24), 0.003)  # between two images of noise, minima lie close together
+        backward(Misleading())
 
 
 def test_released_names_are_other_names_for_the_same_options(blobs):
