@@ -357,8 +357,8 @@ BAND_LIMIT = 1.0
 """The width of the Gaussian that smooths both images for a linear result. It leaves under 1% of the shortest wave."""
 
 MISSING_DEPTH, MISSING_SHARE = 2, 0.05
-"""Outlines differ by more than a deformation if, after this many voxels of the middle level are peeled off each side of
-the difference, which is about a tenth of the subject's width in all, this share of their common part remains."""
+"""An image may lack a part if, after this many voxels of the middle level are peeled off each side of what it leaves
+blank, which is about a tenth of the subject's width in all, this share of the subjects' common part remains."""
 
 SAME_INSIDE = 0.2
 """A correlation of directions that the insides of two subjects reach only if an affine map aligns their details."""

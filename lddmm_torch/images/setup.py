@@ -26,7 +26,7 @@ from lddmm_torch.images.start.affine_fit import Kind
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.given import doubts_of_points, given_affine, given_map
 from lddmm_torch.images.start.refining import refined
-from lddmm_torch.images.start.search import find_start
+from lddmm_torch.images.start.search import find_start, mask_missing
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.extras import Extra
 from lddmm_torch.matching.flow import DiscreteFlow
@@ -130,6 +130,8 @@ class Setup:
             if not isinstance(own, Similarity):
                 raise InputError(f"transform {kind} needs an nn.Similarity, not a {type(own).__name__}")
             self.start, self.target = refined(self.start, pyramid, kind, own, extras), None
+        elif self.start.score is None and not self.settings.is_linear and self.components.init is None:
+            self.start = mask_missing(pyramid, self.start)
         self.choices["start"] = self.start.account
         self.notes += [*self.start.notes, *doubts_of_points(guides, pyramid.ndim)]
         return self.start.matrix

@@ -40,9 +40,9 @@ class SummedMismatch(Mismatch):
         super().__init__(main.level, main.term, main.nodes, main.world, main.scale)
         self.support = None  # each part has its own
 
-    def settle(self, nodes: Tensor) -> None:
+    def settle(self, nodes: Tensor, clear: bool = False) -> None:
         for part in self.parts:
-            part.settle(nodes)
+            part.settle(nodes, clear)
 
     def calibrate(self, nodes: Tensor) -> None:
         for part in self.parts:

@@ -49,14 +49,14 @@ class Mismatch:
         self.weight: Tensor | None = None
         self.largest_gap = 1.0  # between the two images' intensities, at the last calibration
 
-    def settle(self, nodes: Tensor) -> None:
-        """Decide which voxels count, under a map that later ones will stay close to."""
-        self.weight = self.level.weight(nodes, self.placement, self.nodes, self.world)
+    def settle(self, nodes: Tensor, clear: bool = False) -> None:
+        """Decide which voxels count, under a map that later ones will stay close to. They may be `cleared` too."""
+        weight = self.level.weight(nodes, self.placement, self.nodes, self.world)
+        self.weight = cleared(weight, self.level.radius) if clear and weight is not None else weight
 
     def calibrate(self, nodes: Tensor) -> None:
         """`settle`, and let the term adapt too."""
-        self.settle(nodes)
-        self.weight = cleared(self.weight, self.level.radius)
+        self.settle(nodes, clear=True)
         warped = self.warped(nodes)
         self.term.calibrate(warped, self.weight)
         planes = max(_SLAB // warped[:, :, 0].numel(), 1)

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
@@ -51,11 +49,9 @@ class Pyramid:
             self._levels[shrink] = Level(images[0], images[1], spacing, *self._options)
         return self._levels[shrink]
 
-    def restrict(self, mask: Tensor) -> None:
-        """From now on, count the fixed voxels only as far as this mask (1, 1, Z, Y, X) does too."""
-        first = self._levels[1]
-        fixed = replace(first.fixed, mask=mask if first.fixed.mask is None else mask * first.fixed.mask)
-        self._levels = {1: Level(fixed, first.moving, self.unit, *self._options)}
+    def take(self, other: Pyramid) -> None:
+        """From now on, have the images of another."""
+        self._levels = other._levels
 
     def with_reach(self, reach: int) -> Pyramid:
         first, (ndim, _, whole) = self._levels[1], self._options

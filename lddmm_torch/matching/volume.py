@@ -103,8 +103,6 @@ def _smoothing(old: int, new: int) -> Band:
     return gaussian_band(old, np.linspace(0, old - 1, new), 0.45 * (old - 1) / (new - 1))
 
 
-def cleared(weight: Tensor | None, radius: Sequence[int]) -> Tensor | None:
+def cleared(weight: Tensor, radius: Sequence[int]) -> Tensor:
     """A window that reaches masked voxels sees what was to be hidden, so it counts for much less."""
-    return (
-        None if weight is None else filtered(weight, boxes(weight, radius)).square_().square_().square_().mul_(weight)
-    )
+    return filtered(weight, boxes(weight, radius)).square_().square_().square_().mul_(weight)

@@ -75,3 +75,12 @@ def test_the_outline_of_a_uniform_object_is_kept(background, noise):
     level = 1 + np.random.default_rng(0).normal(0, noise, grid.shape)
     discs = (Image(np.where(view(grid, "circle"), x, background), grid) for x in (level, level.T))
     assert masks(*discs) == [None, None]
+
+
+@pytest.mark.parametrize("core", [0.25, 0.7])
+def test_objects_with_a_uniform_outer_layer_are_not_taken_for_padded_scans(core):
+    radius = np.linalg.norm(centred_grid((64, 64)).points(), axis=-1)
+    fixed, moving = ((radius < size).astype(np.uint8) + (radius < core * size) for size in (24, 17))
+    assert masks(*(Image(100.0 * x, centred_grid((64, 64))) for x in (fixed, moving))) == [None, None]
+    result = Registration()(100.0 * fixed, 100.0 * moving, fixed_labels=fixed, moving_labels=moving)
+    assert min(result.dice.values()) > 0.9

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from phantoms import centred_grid, motion, pair, probes, sampled, scene
+from phantoms import bend, centred_grid, motion, pair, probes, sampled, scene
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from textures import texture
 
 from lddmm_torch import Grid, Image, Registration, read_image
 from lddmm_torch.geometry.grid import apply_matrix
@@ -53,10 +54,10 @@ def test_tiles_that_overlap_in_part_are_joined_whatever_their_contrast(shape, de
     assert start.score > 2 * (start.rival_score or 5)
 
 
-@pytest.mark.parametrize("zoom", [0.55, 1.8])
-def test_pictures_of_another_magnification_are_joined_by_their_features(zoom):
+@pytest.mark.parametrize(("zoom", "contrast"), [(0.55, 1), (1.8, 1), (0.55, -1), (1.8, -1)])
+def test_pictures_of_another_magnification_are_joined_by_their_features(zoom, contrast):
     grid, truth = centred_grid((150, 150)), motion(2, 200, [15, -10], zoom)
-    start, _ = searched(Image(scene(grid), grid), Image(scene(grid, truth), grid))
+    start, _ = searched(Image(scene(grid), grid), Image(contrast * scene(grid, truth), grid))
     assert miss(start, truth, 2 * probes(2)) < 0.25 and start.inliers >= 5 and "features" in start.account
 
 
@@ -83,6 +84,35 @@ def test_a_torn_subject_is_not_stretched_over_the_whole(ndim, torn_is_fixed):
     kept = np.abs(probes(ndim)) * grid.shape[0] / 45 + 1
     assert np.linalg.norm(result.transform.map_points(kept) - apply_matrix(truth, kept), axis=1).mean() < 0.5
     assert "masked" in result.choices["start"]
+
+
+@pytest.mark.parametrize("init", ["none", "affine"])
+@pytest.mark.parametrize("role", ["fixed", "moving"])
+def test_a_missing_slab_is_left_open_and_the_rest_is_matched_as_if_it_were_masked(role, init):
+    grid = centred_grid((130, 140))
+    images = {
+        name: Image(texture(points) * (np.linalg.norm(points / grid.shape, axis=-1) < 0.42), grid)
+        for name, points in (("fixed", bend(grid.points())), ("moving", grid.points()))
+    }
+    kept = grid.points()[..., 1] < 15
+    images[role] = Image(images[role].array * kept, grid)
+    found, masked = (Registration(init=init)(**images, **more) for more in ({}, {f"{role}_mask": kept}))
+    points = 2 * probes(2) - [0, 15]
+    misses = [np.linalg.norm(x.transform.map_points(points) - bend(points), axis=1).mean() for x in (found, masked)]
+    assert misses[0] < misses[1] + 0.1 < 0.5
+    assert np.abs(found.transform.map_points([[0, 45]]) - [0, 45]).max() < 10
+
+
+@pytest.mark.parametrize("head_is_fixed", [True, False])
+def test_a_stripped_brain_is_not_stretched_to_the_scalp(data, head_is_fixed):
+    folder = data / "brain3d-dkt-polaffini"
+    head = coarse(data / "head3d-mni" / "mni_head_2mm.nii.gz"), coarse(folder / "mni_dkt_2mm.nii.gz", smooth=False)
+    brain = coarse(folder / "moving_t1.nii.gz"), coarse(folder / "moving_dkt.nii.gz", smooth=False)
+    (fixed, fixed_labels), (moving, moving_labels) = (head, brain) if head_is_fixed else (brain, head)
+    start, _ = searched(fixed, moving)
+    sizes = [np.count_nonzero(x.array) * x.grid.spacing.prod() for x in (fixed_labels, moving_labels)]
+    # A scalp holds about twice the volume of its brain.
+    assert np.linalg.det(start.matrix) == pytest.approx(sizes[1] / sizes[0], rel=0.25) and "masked" in start.account
 
 
 def test_outlines_that_differ_by_a_deformation_are_left_to_be_matched():

@@ -97,8 +97,8 @@ def test_a_mirror_image_is_named():
 
 def test_a_small_overlap_is_named():
     grid = centred_grid((200, 96))
-    images = noisy_pair(grid, lambda points: points - [185, 0], 0.3)
-    doubted("overlap by only", images, init=motion(2, shift=[-185, 0]))
+    images = noisy_pair(grid, lambda points: points - [185, 0], 0.35)
+    doubted("overlap by only", images, init=motion(2, shift=[-185, 0]), stiffness=100)  # a soft map fits the noise
 
 
 def test_a_repeating_pattern_has_a_rival_pose():

@@ -18,7 +18,7 @@ from lddmm_torch.geometry.orientation import Orientation, lift_points
 from lddmm_torch.images.prepare.extras import channel_pairs, label_pair
 from lddmm_torch.images.prepare.inputs import Subject, check_pair
 from lddmm_torch.images.prepare.levelling import levelled
-from lddmm_torch.images.prepare.view import eroded, outline, padding, rim_of, same_aperture, thinned
+from lddmm_torch.images.prepare.view import eroded, outline, padding, rim_of, same_aperture, surrounds, thinned
 from lddmm_torch.images.settings import Settings
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
@@ -88,10 +88,17 @@ def _as_it_is(subject: Subject) -> _Oriented:
 
 def _oriented_pair(fixed: Subject, moving: Subject, settings: Settings) -> list[_Oriented]:
     grey = len(fixed.image.channels_first) != len(moving.image.channels_first)
-    pair = [_oriented(subject, grey, settings.tensors) for subject in (fixed, moving)]
+    on_zero = _lies_on_zero(fixed) and _lies_on_zero(moving)
+    pair = [_oriented(subject, grey, settings.tensors, on_zero) for subject in (fixed, moving)]
     if pair[0].grid.shape == pair[1].grid.shape and same_aperture(*(x.scaled(thinned(x.values)) for x in pair)):
         pair = [_within_aperture(image) for image in pair]
     return pair
+
+
+def _lies_on_zero(subject: Subject) -> bool:
+    """If both do, they are objects whose outlines are to be matched, however uniform their outer layers are."""
+    sample = np.nan_to_num(thinned(subject.image.channels_first[:1]).astype(float), posinf=0, neginf=0)
+    return surrounds(0, levelled(sample))
 
 
 def _within_aperture(image: _Oriented) -> _Oriented:
@@ -102,7 +109,7 @@ def _within_aperture(image: _Oriented) -> _Oriented:
     return replace(image, mask=inside) if inside.any() else image
 
 
-def _oriented(subject: Subject, grey: bool, tensors: bool) -> _Oriented:
+def _oriented(subject: Subject, grey: bool, tensors: bool, on_zero: bool) -> _Oriented:
     name, orientation = subject.image.name, Orientation.standard(subject.image.grid)
     values = orientation.apply(subject.image.channels_first)
     if grey and len(values) > 1:
@@ -121,7 +128,8 @@ def _oriented(subject: Subject, grey: bool, tensors: bool) -> _Oriented:
         values = _filled(values, finite)
     if values.dtype.kind == "f" and not tensors:
         values = levelled(values)
-    if len(values) == 1 and (padded := padding(values[0])) is not None and (mask is None or (mask & ~padded).any()):
+    padded = padding(values[0], on_zero) if len(values) == 1 else None
+    if padded is not None and (mask is None or (mask & ~padded).any()):
         mask = ~padded if mask is None else mask & ~padded
         values = np.where(padded, intensity_range(values[:, ~padded][None])[0], values)
     ranges = intensity_ranges(values, tensors)

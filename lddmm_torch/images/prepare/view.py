@@ -82,7 +82,12 @@ def _is_convex(plane: np.ndarray) -> bool:
     return ConvexHull(sides.reshape(-1, 2)).volume <= (1 + constants.HULL_EXCESS) * np.count_nonzero(plane)
 
 
-def padding(channel: np.ndarray) -> np.ndarray | None:
+def surrounds(value: float, channel: np.ndarray) -> bool:
+    """Whether that value fills a fair part of the border of an image (Z, Y, X)."""
+    return bool((rim_of(thinned(channel)) == value).mean() >= constants.LEAST_SURROUND)
+
+
+def padding(channel: np.ndarray, zero_is_background: bool) -> np.ndarray | None:
     """The voxels (Z, Y, X) that hold a marker for "no data", if there are any.
 
     A marker is one value, far beyond all others, that reaches the border. The background of an object can be that too.
@@ -92,7 +97,7 @@ def padding(channel: np.ndarray) -> np.ndarray | None:
     sample = thinned(channel)
     for marker in sample.min(), sample.max():
         marked = sample == marker
-        if marked.all() or rim_of(marked).mean() < constants.LEAST_SURROUND:
+        if marked.all() or not surrounds(marker, channel) or (marker == 0 and zero_is_background):
             continue
         rest = sample[~marked].astype(np.float64)
         low, high = np.percentile(rest, [1, 99])

@@ -13,7 +13,7 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch
-from lddmm_torch.matching.volume import cleared, spanning_grid
+from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.similarity import Similarity
 
 _SCORED_AT_ONCE = 100
@@ -69,9 +69,7 @@ class AffineFit:
         return torch.from_numpy(nodes).view(-1, *self.grid.shape, 4).to(self.mismatch.matrix)
 
     def _settle(self, matrices: np.ndarray) -> Tensor:
-        self.mismatch.settle(nodes := self._nodes(matrices))
-        if self.clear:
-            self.mismatch.weight = cleared(self.mismatch.weight, self.mismatch.level.radius)
+        self.mismatch.settle(nodes := self._nodes(matrices), self.clear)
         return nodes
 
     def scores(self, matrices: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ def _band_limited(volume: Volume, radius: Sequence[int]) -> Volume:
     """Interpolation weakens the shortest waves most halfway between voxels, so their noise would draw a fit there."""
     bands = tuple(gaussian_band(size, np.arange(size), constants.BAND_LIMIT) for size in volume.grid.shape)
     reach = [r + round(2 * constants.BAND_LIMIT) for r in radius]
-    return Volume(filtered(volume.values, bands), volume.grid, cleared(volume.mask, reach))
+    mask = None if volume.mask is None else cleared(volume.mask, reach)
+    return Volume(filtered(volume.values, bands), volume.grid, mask)
 
 
 def denoised(pyramid: Pyramid) -> Pyramid:

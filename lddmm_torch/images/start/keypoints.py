@@ -13,14 +13,17 @@ _MOST_MATCHES = 150  # all pairs of them are tried
 _SMALLEST = 24  # pixels: SIFT's first octave needs about this many
 
 
-def _features(volume: Volume) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """World points (N, 2), their descriptors, and the size of the pixels in which they were found."""
+_Features = tuple[np.ndarray, np.ndarray, float]
+"""World points (N, 2), their descriptors, and the size of the pixels in which they were found."""
+
+
+def _features(volume: Volume, sign: int = 1) -> _Features | None:
     from scipy.ndimage import gaussian_filter
     from skimage.feature import SIFT
 
     spacing = volume.grid.spacing[1:]
     volume = volume.coarsened(max(spacing.max(), (spacing * volume.grid.shape[1:]).max() / constants.FEATURE_PIXELS))
-    grey = volume.values[0, :, 0].mean(0).cpu().numpy()
+    grey = sign * volume.values[0, :, 0].mean(0).cpu().numpy()
     if min(grey.shape) < _SMALLEST:
         return None
     # With the local contrast made even, one threshold finds features in faint and in strong pictures.
@@ -52,12 +55,15 @@ def _matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def matched_pose(fixed: Volume, moving: Volume, kind: Kind) -> tuple[np.ndarray | None, int]:
-    """The matrix on which the most matches agree, if enough do, and their number.
-
-    Every two matches propose a turn, a zoom and a shift. Unlike RANSAC, trying all of them leaves nothing to chance.
-    """
-    if (first := _features(fixed)) is None or (second := _features(moving)) is None:
+    """The matrix on which the most matches agree, if enough do, and their number. The contrast may be reversed."""
+    if (first := _features(fixed)) is None:
         return None, 0
+    found = [_consensus(first, second, kind) for sign in (1, -1) if (second := _features(moving, sign))]
+    return max(found, key=lambda pose: pose[1], default=(None, 0))
+
+
+def _consensus(first: _Features, second: _Features, kind: Kind) -> tuple[np.ndarray | None, int]:
+    """Every two matches propose a turn, a zoom and a shift. Unlike RANSAC, trying all leaves nothing to chance."""
     own, other = _matches(first[1], second[1])
     pairs = np.unique(np.c_[first[0][own], second[0][other]], axis=0)  # a point may have several orientations
     z, w = pairs[:, :2] @ [1, 1j], pairs[:, 2:] @ [1, 1j]

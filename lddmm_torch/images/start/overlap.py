@@ -1,4 +1,10 @@
-"""Which part of the fixed subject has a counterpart, once the two are roughly aligned."""
+"""What only one of two roughly aligned images shows: a skull, a missing slab, or the lost part of a torn section.
+
+There the other image is blank. Its blank is then no background to be matched, but data that are missing.
+"""
+
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -6,8 +12,10 @@ from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.images.prepare.view import eroded, outline
-from lddmm_torch.images.start.agreement import Judge, coverage, resampled
+from lddmm_torch.images.start.agreement import Judge, resampled
 from lddmm_torch.matching.level import Level
+from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.reverse import moving_in_fixed_world
 from lddmm_torch.matching.volume import Volume
 
 
@@ -15,53 +23,77 @@ def _as_mask(region: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(region.astype(np.float32))[None, None].to(like.device)
 
 
-def _region(volume: Volume) -> np.ndarray:
-    region = outline(volume.values[0].cpu().numpy())
-    return region if volume.mask is None else region & (volume.mask[0, 0] > 0.5).cpu().numpy()
+def _as_region(mask: Tensor) -> np.ndarray:
+    return (mask[0, 0] > 0.5).cpu().numpy()
+
+
+def _without_blank(volume: Volume) -> Volume:
+    inside = _as_mask(outline(volume.values[0].cpu().numpy()), volume.values)
+    return replace(volume, mask=inside if volume.mask is None else inside * volume.mask)
+
+
+def _coarse_level(pyramid: Pyramid) -> Level:
+    return pyramid.level(pyramid.shrink_for(constants.SEARCH_VOXELS * (4 if pyramid.ndim == 2 else 2)))
+
+
+def without_missing(pyramid: Pyramid, matrix: np.ndarray) -> Pyramid | None:
+    """The pair, with the blank masked in each image that lacks much of the other's subject, if one does."""
+    level, finest = _coarse_level(pyramid), pyramid.level(1)
+    swapped = Level(level.moving, level.fixed, level.spacing, level.ndim, level.reach, False)
+    lacks = Overlap(swapped, np.linalg.inv(matrix)).is_incomplete, Overlap(level, matrix).is_incomplete
+    if not any(lacks):
+        return None
+    images = zip((finest.fixed, finest.moving), lacks, strict=True)
+    return pyramid.with_images(*(_without_blank(image) if is_short else image for image, is_short in images))
 
 
 class Overlap:
-    """The two subjects' regions on a level's grid, under a map."""
+    """The two subjects' regions on a level's grid, under an affine map.
+
+    Attributes:
+        known: where neither image is masked or beyond its data.
+        common, alone: the parts of the fixed subject that the moving one covers, and leaves blank.
+    """
+
+    @classmethod
+    def of(cls, pyramid: Pyramid, matrix: np.ndarray) -> Self:
+        return cls(_coarse_level(pyramid), matrix)
 
     def __init__(self, level: Level, matrix: np.ndarray) -> None:
-        self.level, self.matrix = level, matrix
-        fixed, moving = level.fixed, level.moving
-        self.own_regions = _region(fixed), _region(moving)
-        known = coverage(moving, matrix[None], level.grid) > 0.5
-        self.known = (known if fixed.mask is None else known & (fixed.mask > 0.5))[0, 0].cpu().numpy()
-        carried = resampled(_as_mask(self.own_regions[1], moving.values), moving.grid, matrix[None], level.grid)
-        self.regions = self.own_regions[0] & self.known, (carried[0, 0] > 0.5).cpu().numpy() & self.known
+        self.level, self.matrix, self.known = level, matrix, np.ones(level.grid.shape, bool)
+        for mask in moving_in_fixed_world(level, matrix, 0).mask, level.fixed.mask:
+            self.known &= True if mask is None else _as_region(mask)
+        fixed, moving = (_without_blank(volume).mask for volume in (level.fixed, level.moving))
+        assert fixed is not None and moving is not None
+        self._sizes = _as_region(fixed).sum(), _as_region(moving).sum()
+        carried = resampled(moving, level.moving.grid, matrix[None], level.grid)
+        own, other = _as_region(fixed) & self.known, _as_region(carried)
+        self.common, self.alone = own & other, own & ~other
 
     @property
     def share(self) -> float:
         """Of the smaller subject, how much lies on the other."""
         voxel = self.level.moving.grid.spacing[-self.level.ndim :].prod() / abs(np.linalg.det(self.matrix))
         voxel /= self.level.grid.spacing[-self.level.ndim :].prod()
-        smaller = min(self.own_regions[0].sum(), self.own_regions[1].sum() * voxel)
-        return min(np.count_nonzero(self.regions[0] & self.regions[1]) / max(float(smaller), 1), 1)
+        return min(np.count_nonzero(self.common) / max(float(min(self._sizes[0], self._sizes[1] * voxel)), 1), 1)
 
-    def _steps(self, voxels: float) -> np.ndarray:
-        return np.round(voxels * self.level.spacing / self.level.grid.spacing).astype(int)
+    def _core(self, region: np.ndarray, depth: int) -> np.ndarray:
+        steps = np.round(depth * self.level.spacing / self.level.grid.spacing).astype(int)
+        return eroded(region | ~self.known, steps) & self.known
 
-    def counterparts(self) -> Tensor | None:
-        """A mask of what both subjects show, if one has much where the other is blank; otherwise None.
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the moving image is blank deep within the fixed subject."""
+        deep = self._core(self.alone, constants.MISSING_DEPTH)
+        return bool(deep.sum() > constants.MISSING_SHARE * self.common.sum())
 
-        Outlines also differ when one subject is a deformed copy of the other, and must then be matched. So nothing is
-        hidden unless what lies inside both outlines agrees already, which shows that the blank is what is wrong.
+    @property
+    def insides_agree(self) -> bool:
+        """Outlines also differ when one subject is a deformed copy of the other, and must then be matched.
+
+        The blank is what is wrong only if the edges inside both outlines already agree far beyond chance.
         """
-        (first, second), level, depth = self.regions, self.level, constants.MISSING_DEPTH
-        deep = eroded(first ^ second | ~self.known, self._steps(depth)) & self.known
-        if np.count_nonzero(deep) <= constants.MISSING_SHARE * np.count_nonzero(first & second):
-            return None
-        # The level has blurred both regions outwards by about a voxel.
-        inside = eroded(first & second | ~self.known, self._steps(1))
-        judge = Judge(
-            Volume(level.fixed.values, level.grid, _as_mask(inside & self.known, level.values)),
-            level.moving,
-            level.ndim,
-        )
-        (score,), (correlation,) = judge(self.matrix[None])
-        if score < constants.CLEAR_SCORE or correlation < constants.SAME_INSIDE:
-            return None
-        # The hidden part reaches across the cut, since that edge has no counterpart.
-        return _as_mask(inside & eroded(~deep, self._steps(depth + 1)), level.values)
+        level = self.level  # it has blurred both regions outwards by about a voxel
+        inside = replace(level.fixed, mask=_as_mask(self._core(self.common, 1), level.values))
+        (score,), _ = Judge(inside, level.moving, level.ndim)(self.matrix[None])
+        return bool(score >= constants.CLEAR_SCORE)

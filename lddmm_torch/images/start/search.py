@@ -8,11 +8,10 @@ from lddmm_torch import constants
 from lddmm_torch.geometry.grid import apply_matrix, homogeneous
 from lddmm_torch.images.start.affine import Poses
 from lddmm_torch.images.start.affine_fit import Kind
-from lddmm_torch.images.start.agreement import resampled
 from lddmm_torch.images.start.contest import Contest
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.keypoints import matched_pose
-from lddmm_torch.images.start.overlap import Overlap
+from lddmm_torch.images.start.overlap import Overlap, without_missing
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
@@ -92,37 +91,38 @@ def converged(poses: Poses, matrix: np.ndarray, final: bool, shortcut: bool = Tr
     return (poses.fit(1).improve(found, *options) if poses.middle > 1 else found)[0]
 
 
-def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:
-    """The best map of a kind. If part of one subject has no counterpart, that part is masked in the pyramid.
-
-    Args:
-        final: no deformation will follow, so the map is fitted to the finest detail.
-    """
+def _start_of(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool) -> Start:
     level = pyramid.level(1)
     sizes = [(volume.grid.spacing * (np.array(volume.grid.shape) - 1)).max() for volume in (level.fixed, level.moving)]
     # Levels and sums follow the fixed image, so a much smaller moving one takes its place.
     swapped = sizes[1] < constants.MUCH_SMALLER * sizes[0]
-
-    def poses() -> Poses:
-        level = pyramid.level(1)
-        own = Pyramid(level.moving, level.fixed, ndim=pyramid.ndim, reach=level.reach) if swapped else pyramid
-        return Poses(own, kind, similarity)
+    own = Pyramid(level.moving, level.fixed, ndim=pyramid.ndim, reach=level.reach) if swapped else pyramid
 
     def turned_round(matrix: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrix) if swapped else matrix
 
-    searched = poses()
-    start = _despite_size(searched, _search(searched)) if kind == "rigid" else _search(searched)
-    level = pyramid.level(pyramid.shrink_for(constants.SEARCH_VOXELS * (4 if pyramid.ndim == 2 else 2)))
-    overlap, account = Overlap(level, turned_round(start.matrix)), start.account
-    if (counterparts := overlap.counterparts()) is not None:
-        pyramid.restrict(resampled(counterparts, level.grid, np.eye(4)[None], pyramid.box))
-        searched, account = poses(), f"{account}; what only one of the images shows is masked"
-    matrix = turned_round(converged(searched, start.matrix, final))
-    return replace(
-        start,
-        matrix=matrix,
-        account=account,
-        rival=None if start.rival is None else turned_round(start.rival),
-        overlap=overlap.share,
-    )
+    poses = Poses(own, kind, similarity)
+    start = _despite_size(poses, _search(poses)) if kind == "rigid" else _search(poses)
+    rival = None if start.rival is None else turned_round(start.rival)
+    return replace(start, matrix=turned_round(converged(poses, start.matrix, final)), rival=rival)
+
+
+def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:
+    """The best map of a kind. If one image lacks part of the other's subject, its blank is masked in the pyramid.
+
+    Args:
+        final: no deformation will follow, so the map is fitted to the finest detail.
+    """
+    start = _start_of(pyramid, kind, similarity, final)
+    if masked := without_missing(pyramid, start.matrix):  # that pose may have stretched the part over the whole
+        other = _start_of(masked, kind, similarity, final)
+        start = marked if (marked := mask_missing(pyramid, other)) is not other else start
+    return replace(start, overlap=Overlap.of(pyramid, start.matrix).share)
+
+
+def mask_missing(pyramid: Pyramid, start: Start) -> Start:
+    """Mask what is missing under a start, in place. If nothing is, the very same start comes back."""
+    if not (masked := without_missing(pyramid, start.matrix)) or not Overlap.of(pyramid, start.matrix).insides_agree:
+        return start
+    pyramid.take(masked)
+    return replace(start, account=f"{start.account}; what only one of the images shows is masked")
