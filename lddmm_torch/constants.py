@@ -37,7 +37,7 @@ costs about as much as a perfect correlation gains, and ordinary changes of volu
 
 BARRIER = 50.0
 """The penalty grows this many times as steeply once a determinant is below 0.12. Images pull hardest where tissue has
-no counterpart, and would fold a map there against a third of this."""
+no counterpart, and would fold a map there against a gentler penalty."""
 
 SHOOTING_BARRIER = 0.1
 """A factor on it. EPDiff spreads the push of one crushed cell over all coefficients, whose steps would then stall."""
