@@ -17,6 +17,7 @@ from lddmm_torch.images.prepare.inputs import Subject
 from lddmm_torch.images.prepare.normalise import prepare_pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.agreement import Judge
+from lddmm_torch.images.start.overlap import without_missing
 from lddmm_torch.images.start.search import find_start
 from lddmm_torch.matching.guides import Guides
 from lddmm_torch.matching.pyramid import Pyramid
@@ -84,6 +85,23 @@ def test_a_torn_subject_is_not_stretched_over_the_whole(ndim, torn_is_fixed):
     kept = np.abs(probes(ndim)) * grid.shape[0] / 45 + 1
     assert np.linalg.norm(result.transform.map_points(kept) - apply_matrix(truth, kept), axis=1).mean() < 0.5
     assert "masked" in result.choices["start"]
+
+
+@pytest.mark.parametrize("shape", [(260, 280), (72, 76, 68)])
+@pytest.mark.parametrize("blank", [0, 1])
+def test_a_noisy_blank_is_masked_up_to_the_tear(shape, blank):
+    grid, random = centred_grid(shape), np.random.default_rng(0)
+    inside = np.linalg.norm(grid.points() / shape, axis=-1) < 0.42
+    values = 0.25 + 0.5 * scene(grid, grain=0.35) / scene(grid, grain=0.35).max()
+    whole, torn = (
+        Image(np.where(kept, values, blank) + 0.025 * random.standard_normal(shape), grid)
+        for kept in (inside, inside & (grid.points()[..., 0] > 0))
+    )
+    pyramid = Pyramid(*volumes(whole, torn))
+    kept = without_missing(pyramid, np.eye(4)).level(1).moving
+    points = kept.grid.points()[..., : len(shape)]
+    truth = (np.linalg.norm(points / shape, axis=-1) < 0.42) & (points[..., 0] > 0)
+    assert np.count_nonzero((kept.mask[0, 0].numpy() > 0) ^ truth) < 0.01 * truth.sum()
 
 
 @pytest.mark.parametrize("init", ["none", "affine"])

@@ -52,6 +52,16 @@ def outline(values: np.ndarray) -> np.ndarray:
     return _spanned(content) if content[z, y, x].mean() <= 1 / 3 else np.ones_like(content)
 
 
+def outline_within(rough: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The outline of noisy values, inside that of a coarse level. What lies outside tells how far the blank strays."""
+    surround = thinned(values)[:, ~thinned(rough)]
+    if not surround.size:
+        return rough
+    blank = np.median(surround, 1, keepdims=True)
+    tolerance = max(constants.BLANK, np.quantile(np.abs(surround - blank).max(0), 0.999))
+    return _spanned(rough & (np.abs(values - blank[..., None, None]) > tolerance).any(0))
+
+
 def same_aperture(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two scaled images of one shape have one outline, around something more than a uniform patch.
 

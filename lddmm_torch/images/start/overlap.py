@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch import constants
-from lddmm_torch.images.prepare.view import eroded, outline
+from lddmm_torch.images.prepare.view import eroded, outline, outline_within
 from lddmm_torch.images.start.agreement import Judge, resampled
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.pyramid import Pyramid
@@ -27,9 +27,18 @@ def _as_region(mask: Tensor) -> np.ndarray:
     return (mask[0, 0] > 0.5).cpu().numpy()
 
 
-def _without_blank(volume: Volume) -> Volume:
-    inside = _as_mask(outline(volume.values[0].cpu().numpy()), volume.values)
-    return replace(volume, mask=inside if volume.mask is None else inside * volume.mask)
+def _outline(volume: Volume) -> Tensor:
+    return _as_mask(outline(volume.values[0].cpu().numpy()), volume.values)
+
+
+def _unmasked(region: Tensor, volume: Volume) -> Tensor:
+    return region if volume.mask is None else region * volume.mask
+
+
+def _without_blank(volume: Volume, coarse: Volume) -> Volume:
+    rough = _as_region(resampled(_outline(coarse), coarse.grid, np.eye(4)[None], volume.grid))
+    inside = _as_mask(outline_within(rough, volume.values[0].cpu().numpy()), volume.values)
+    return replace(volume, mask=_unmasked(inside, volume))
 
 
 def _coarse_level(pyramid: Pyramid) -> Level:
@@ -43,8 +52,8 @@ def without_missing(pyramid: Pyramid, matrix: np.ndarray) -> Pyramid | None:
     lacks = Overlap(swapped, np.linalg.inv(matrix)).is_incomplete, Overlap(level, matrix).is_incomplete
     if not any(lacks):
         return None
-    images = zip((finest.fixed, finest.moving), lacks, strict=True)
-    return pyramid.with_images(*(_without_blank(image) if is_short else image for image, is_short in images))
+    images = zip((finest.fixed, finest.moving), (level.fixed, level.moving), lacks, strict=True)
+    return pyramid.with_images(*(_without_blank(fine, coarse) if short else fine for fine, coarse, short in images))
 
 
 class Overlap:
@@ -63,8 +72,7 @@ class Overlap:
         self.level, self.matrix, self.known = level, matrix, np.ones(level.grid.shape, bool)
         for mask in moving_in_fixed_world(level, matrix, 0).mask, level.fixed.mask:
             self.known &= True if mask is None else _as_region(mask)
-        fixed, moving = (_without_blank(volume).mask for volume in (level.fixed, level.moving))
-        assert fixed is not None and moving is not None
+        fixed, moving = (_unmasked(_outline(volume), volume) for volume in (level.fixed, level.moving))
         self._sizes = _as_region(fixed).sum(), _as_region(moving).sum()
         carried = resampled(moving, level.moving.grid, matrix[None], level.grid)
         own, other = _as_region(fixed) & self.known, _as_region(carried)
