@@ -43,14 +43,14 @@ def run(device: str = "cpu") -> dict[str, dict[str, float]]:
     basis.synthesise(state, increments)
     path = ops.trace(increments, start, True, flow)
     nodes = path[:, -1]
-    warped, slopes = ops.warp(image, nodes, placement, matrix, True, sampling)
+    warped, slopes = ops.warp(image, nodes, placement, matrix, True, sampling, degree=2)
     force = ops.warp_adjoint(slopes, warped, placement, matrix, sampling)
     kernels = {
         "velocity from coefficients": (lambda: basis.synthesise(state, increments), NODES, [state, increments]),
         "its transpose": (lambda: basis.add_transpose(increments, gradient), NODES, [state, increments]),
         "trace": (lambda: ops.trace(increments, start, True, flow), NODES, [increments, start, path]),
         "warp with slopes": (
-            lambda: ops.warp(image, nodes, placement, matrix, True, sampling),
+            lambda: ops.warp(image, nodes, placement, matrix, True, sampling, degree=2),
             VOXELS,
             [image, nodes, warped, slopes],
         ),
