@@ -39,9 +39,6 @@ BARRIER = 50.0
 """The penalty grows this many times as steeply once a determinant is below 0.12. Images pull hardest where tissue has
 no counterpart, and would fold a map there against a gentler penalty."""
 
-SHOOTING_BARRIER = 0.1
-"""A factor on it. EPDiff spreads the push of one crushed cell over all coefficients, whose steps would then stall."""
-
 LABEL_LAMBDA_SQUARED, LABEL_CHANNELS = 0.1, 6
 """λ² of the squared difference of steering labels, at a weight of 1: that of images, so a misplaced voxel costs many
 times what a perfect correlation gains there. So many channels tell 63 labels apart."""
@@ -64,8 +61,11 @@ THICKEST_VOXEL = 1.1
 COARSEST_LEVEL = 10, 80
 """Voxels across the first level: enough to hold a few windows, and few enough that they reach the motion."""
 
-SPECTRAL_FLOOR = 0.1
+SPECTRAL_FLOOR = 0.4
 """Shooting inverts the kernel only down to this share of its finest scale's peak; the nodes cannot carry the rest."""
+
+SHOOTING_STEP = 0.6
+"""A factor on the steps of shooting. EPDiff enlarges a change of the first velocity, so full steps never settle."""
 
 LEAST_DETERMINANTS = 0.005, 0.05, 0.1, 0.2, 0.4
 """What the repair of folds asks of every corner of a cell, in turn, until the field on the voxels has none."""

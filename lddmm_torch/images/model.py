@@ -101,7 +101,8 @@ def model_of(settings: Settings, kernel: Module, similarity: Module, pyramid: Py
         time_steps=settings.chosen_time_steps,
         stiffness=settings.stiffness * softness,
         penalty=settings.distortion_penalty * constants.DISTORTION_PENALTY / softness,
-        barrier=constants.BARRIER * (constants.SHOOTING_BARRIER if settings.shooting else 1),
+        # EPDiff would spread the push of one crushed cell over all coefficients, and the descent would diverge.
+        barrier=0.0 if settings.shooting else constants.BARRIER,
         unit=pyramid.unit,
         mismatch=mismatches[settings.tensors][settings.symmetric],
         problem=problem,

@@ -36,10 +36,12 @@ class ImageProblem:
     Attributes:
         draw_noise: gives Σσ·ΔW, in the shape of the increments, for numbered strings and a numbered draw.
         lanes: if the map may move along one axis only, 1 in that lane and 0 in the others.
+        step_size: a factor on Adam's steps.
     """
 
     draw_noise: Callable[[Sequence[int], int], Tensor]
     lanes: Tensor | None = None
+    step_size = 1.0
 
     def __init__(
         self, root: Root, steps: int, mismatch: Mismatch, unit: float, penalty: Penalty, guide: GuideTerm | None

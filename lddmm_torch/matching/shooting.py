@@ -23,6 +23,8 @@ class ShootingProblem(ImageProblem):
     With mirrored edges the kernel is diagonal in cosines, so K and its inverse are exact opposites on the box.
     """
 
+    step_size = constants.SHOOTING_STEP
+
     @staticmethod
     def free_steps(time_steps: int) -> int:
         return 1

@@ -112,7 +112,7 @@ class Solver:
             return LBFGS() if plan.optimiser == "lbfgs" else GradientSteps()
         root, root_steps = problem.root, math.sqrt(problem.root.steps)
         # Whatever its amplitude, each scale can move the map by the same share of a voxel in one step.
-        reach = constants.STEP * stage.step_size * stage.shrink / root_steps
+        reach = constants.STEP * stage.step_size * problem.step_size * stage.shrink / root_steps
         if method == "beg" and problem.guide is None:
             reach *= min(1, problem.mismatch.largest_gap / constants.CLEAR_GAP) ** 2
         cells = [block.cell / self.pyramid.unit**self.pyramid.ndim for block in root.blocks]
