@@ -131,7 +131,7 @@ class Setup:
                 raise InputError(f"transform {kind} needs an nn.Similarity, not a {type(own).__name__}")
             self.start, self.target = refined(self.start, pyramid, kind, own, extras), None
         elif self.start.score is None and not self.settings.is_linear and self.components.init is None:
-            self.start = mask_missing(pyramid, self.start)
+            self.start = mask_missing(pyramid, self.start) or self.start
         self.choices["start"] = self.start.account
         self.notes += [*self.start.notes, *doubts_of_points(guides, pyramid.ndim)]
         return self.start.matrix

@@ -113,7 +113,7 @@ class RegistrationLayer(LatticeLayer):
         super().set_extra_state(state)
         version, *rest = (round(value) for value in state.tolist())
         self.single_level, self._times_volume = version == 1, any(rest[:1])
-        self.steps_per_iteration = rest[1] if version > 2 else 3
+        self.steps_per_iteration = rest[1] if version > 2 else RegistrationLayer.steps_per_iteration
         if widths := getattr(self, "_widths_by_version", None):
             self.kernel_widths = widths[not self.single_level]
 

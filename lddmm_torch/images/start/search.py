@@ -115,14 +115,13 @@ def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool
     """
     start = _start_of(pyramid, kind, similarity, final)
     if masked := without_missing(pyramid, start.matrix):  # that pose may have stretched the part over the whole
-        other = _start_of(masked, kind, similarity, final)
-        start = marked if (marked := mask_missing(pyramid, other)) is not other else start
+        start = mask_missing(pyramid, _start_of(masked, kind, similarity, final)) or start
     return replace(start, overlap=Overlap.of(pyramid, start.matrix).share)
 
 
-def mask_missing(pyramid: Pyramid, start: Start) -> Start:
-    """Mask what is missing under a start, in place. If nothing is, the very same start comes back."""
+def mask_missing(pyramid: Pyramid, start: Start) -> Start | None:
+    """Mask what is missing under a start, in place, and say so in its account. None if nothing is missing."""
     if not (masked := without_missing(pyramid, start.matrix)) or not Overlap.of(pyramid, start.matrix).insides_agree:
-        return start
+        return None
     pyramid.take(masked)
     return replace(start, account=f"{start.account}; what only one of the images shows is masked")

@@ -81,10 +81,13 @@ class Tracker:
         maps, counted = (self._identity, found.transform, neighbour), True if self.mask is None else self.mask.array > 0
         gaps = (each.resample(found.image, reference.grid).array.astype(np.float32) - reference.array for each in maps)
         at_rest, reached, at_start = (np.nansum(np.square(gap), where=counted) for gap in gaps)
+        if at_rest >= at_start:
+            return False
+        if reached - at_rest > at_start - reached:  # the descent is stuck
+            return True
         points = MotionMeter(reference, self.mask).points
         rest, end, start = (each.map_points(points) for each in maps)
-        is_stuck = reached - at_rest > at_start - reached
-        return bool(at_rest < at_start and (is_stuck or np.linalg.norm(end - rest) < np.linalg.norm(end - start)))
+        return bool(np.linalg.norm(end - rest) < np.linalg.norm(end - start))
 
     def _register(self, fixed: Subject, number: int, frame: Image, start: Transform | None) -> Tracked:
         """With no start, the registration searches for one."""
