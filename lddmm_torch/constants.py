@@ -21,7 +21,7 @@ WINDOW_RADIUS = 2
 VARIANCE_FLOOR = 3e-5
 """A window whose intensities vary by under about 0.5% is flat: 8-bit rounding alone gives a tenth of that variance."""
 
-AGREEMENT = 0.4, 0.7
+AGREEMENT = 0.6, 0.85
 """The agreement of intensities at which their squared difference begins to join correlation, and counts fully.
 Roughly aligned scans of one contrast lie above both, and scans of different contrasts below both."""
 
@@ -99,66 +99,32 @@ costs about what a perfect correlation gains."""
 
 # The choice of a kernel
 
-SMOOTH_WIDTHS, SMOOTH_POWER = (32, 16, 8, 4, 2), 0.75
-"""In a smooth kernel the amplitudes grow with this power of the width. With 1 every scale would allow the same strain;
-organs strain somewhat more at the fine scales."""
+MOTION = 32.0, 2.5, 1.25
+"""The widest Gaussian, its amplitude, and the power of the width by which narrower ones are weaker. A power near 1 lets
+every scale strain the tissue about as much."""
 
-SMOOTH_AMPLITUDES = 0.0116, 0.032, 0.084
-"""Of the smooth candidates, at a width of one voxel. Each has about seven times the λ² of the next, and a map hardly
-suffers from being half of such a step off."""
+DETAIL = 2.0, 1.1
+"""Gaussians up to this width have this amplitude as well, at a softness of 1. They follow the folds of a brain."""
 
-WIDE_GAUSSIANS = (32, 1.0), (16, 0.7)
-"""Widths and amplitudes that join the detailed kernel, so that it follows large motion as the smooth one does."""
+DETAIL_OF_MAP = 3.0
+"""A map's detail is what a Gaussian this wide removes: about all that is finer than a window of correlation."""
+
+SOFTNESS = 0.04, 1.3
+"""The least and the most. Below the first no family gains, and above the second about as many lose as gain."""
+
+HALF_GAIN, HALF_PERSISTENCE, HALF_DISAGREEMENT = (0.04, 2), (0.65, 8), (1.5, 2)
+"""The value at which each piece of `Evidence` halves the softness, and how steeply it does."""
+
+LEAST_CHANGE = 3e-4
+"""Of an unexplained share. It is added to both sides of a ratio, so that images without noise keep a soft kernel."""
 
 FULL_STEP_WIDTH = 4
 """A wider Gaussian has done its work on a coarser level. It takes shorter steps, or it would shake the finer ones."""
 
-SHARES_FOR_SOFTER = 0.76, 0.915, 0.97
-"""Once this share of the local variance is explained, the first, second and third candidates are too stiff. What is
-left is the noise, and from one to the next it falls by as much as the amplitudes grow. Below the first, too much has no
-counterpart for any but the two stiffest."""
-
-SHARE_FOR_TRIALS, UNRELATED_AMPLITUDE = 0.5, 0.3
-"""Pictures that leave more unexplained than explained, as sections from different depths do, mislead the coarse levels
-as much as the fine ones. They get no trials, but the widths of the settings, all with this amplitude: about one step
-stiffer than the detailed kernel."""
-
-WIDE_WINDOW = 5
-"""The radius of correlation for such pictures. By chance alone a fitted window explains a share that falls with its
-area, and the usual one's 0.15 is half of what they have in common. This has five times the area. A wider
-one loses too much beside the edge of a mask."""
-
-TIE = 0.05
-"""Agreements within this share are equal, and the stiffer kernel wins. A softer one gains about that much on any pair,
-since an edge that it has seen coarsely is also part of the fine detail."""
-
-LOST_MOTION = 1.1, 1.2
-"""A softer kernel explains more unless it has lost the large motion. That is so if it leaves the second factor more
-unexplained, or the first and also lines up less detail."""
-
-BRIEF_TRIAL, GAINS_FOR_DETAIL = 8, (0.11, 0.17)
-"""After so many iterations on the level before the last, the detailed kernel's agreement must be higher by the first
-share, which it gains on any moving organ. Below the second, which brains of two people reach, the smooth kernel must
-also have beaten the stiff one."""
-
-MISLED, LEAST_AGREEMENT = 1.3, 0.03
-"""A start whose agreement is this many times a trial's was better. A needless deformation costs up to a tenth. Below
-the second figure an agreement may be chance."""
-
-MISLED_SHARE = 0.95
-"""Two modalities leave more unexplained than this, even on a coarse level. Cleaner images may agree better at the start
-only because a smooth trial trades their outline for what lies inside."""
-
-AFFORDABLE_VOXELS, MOST_LENGTHENING = 2_500_000, 3
-"""A smooth kernel's levels get up to this many times their iterations, while they cost less than a brain's last."""
-
-HURRIED_SHARE, HURRIED_STEP = 2 / 3, 1.5
-"""After its trial the detailed kernel gets this share of its iterations, with steps that are as much longer."""
-
-SHORT_LEVEL, NARROWEST_ITERATIONS, NARROWEST_STEP = 12, 6, 3.6
-"""A last level of up to the first number of iterations ends before the wide Gaussians have settled from their own
-steps, so they stay still. Alone, the narrowest may move the map almost as far as three did in a hurried step, and
-needs only the second number."""
+PACE, COSTLY, NARROWEST_STEP = 1.5, 2_500_000, 3.6
+"""The default's levels get this many times their iterations. With more voxels than the second number, the fine ones
+get as many times fewer and longer steps instead. The last then ends before the wide Gaussians would settle, so only
+the narrowest moves, and about as far as all would together."""
 
 DETAIL_WIDTH, DETAIL_FLOOR = 0.4, 3e-6
 """Fine detail is what a Gaussian of this share of a window's radius removes: about the octave that the next level
@@ -166,6 +132,18 @@ lacks. It holds about a tenth of a window's variance, and so does its floor."""
 
 DETAIL_VOXELS = 500_000
 """So many voxels measure the agreement of detail to about a hundredth of what related images reach."""
+
+# Voxels with no counterpart
+
+OUTLIER = 0.1
+"""An intensity begins to be an outlier this far beyond its fence, which in a flat region has next to no width."""
+
+CORE = 0.15, 0.05
+"""Outliers lose their weight if the first share of those around have no counterpart within reach, and if they fill
+well over the second share of the neighbourhood. A misaligned edge has a speck of such voxels at most."""
+
+LEAST_UNMATCHED = 0.001
+"""Under this share of the voxels they mislead too little to be worth a second descent."""
 
 # The search over displacements
 
@@ -175,10 +153,6 @@ SEARCHED_VOXELS, SEARCH_REACH = 50, 4
 SEARCH_PATCH = 3.0
 """The width of a Gaussian patch. It holds some hundreds of voxels, so that noise does not decide its best shift. The
 patches' choices are averaged over twice this width."""
-
-SEARCH_CONTENDS, SEARCH_LEAD = 0.6, 1.02
-"""A searched map is too blunt to line up fine detail as a descent does. Below the first share of the descent's
-agreement it does not catch up, and is not followed. In the end it must lead by twice the error of an agreement."""
 
 SEARCH_BLUR, FAINT_DESCRIPTOR = 0.7, 0.1
 """The width of the descriptors' own patches, and the squared length at which a descriptor counts half. That of an edge
@@ -196,6 +170,9 @@ JUDGED_VOXELS = {2: 100, 3: 50}
 REVERSE_MARGIN, REVERSE_ITERATIONS = 0.08, 16
 """The reverse registration sees this share of the box beyond each face, where counterparts may lie. It only has to find
 the basin, so its levels are short."""
+
+REVERSE_KERNEL = (32, 16, 8, 4, 2), 0.032, 0.75
+"""Its widths, and the factor and the power that give their amplitudes. It is too stiff to make up a match."""
 
 FAR_OFF, AS_GOOD, RIVALLED_SHARE = 0.06, 0.05, 0.015
 """Maps that differ by the first share of the extent are more than half a window apart, in different basins. One rivals
@@ -356,9 +333,9 @@ enlarges a change of its start up to a hundredfold."""
 BAND_LIMIT = 1.0
 """The width of the Gaussian that smooths both images for a linear result. It leaves under 1% of the shortest wave."""
 
-MISSING_DEPTH, MISSING_SHARE = 2, 0.05
+MISSING_DEPTH, MISSING_SHARE = 1, 0.05
 """An image may lack a part if, after this many voxels of the middle level are peeled off each side of what it leaves
-blank, which is about a tenth of the subject's width in all, this share of the subjects' common part remains."""
+blank, which is about a twentieth of the subject's width in all, this share of the subjects' common part remains."""
 
 SAME_INSIDE = 0.2
 """A correlation of directions that the insides of two subjects reach only if an affine map aligns their details."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from torch.nn import Module
@@ -12,6 +12,7 @@ from lddmm_torch import constants, nn
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import Orientation
+from lddmm_torch.images.kernels import doublings
 from lddmm_torch.images.prepare.normalise import Prepared
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.matching import features
@@ -29,34 +30,10 @@ from lddmm_torch.nn.similarity import is_plain
 from lddmm_torch.nn.terms import CalibratedTerm, DifferenceTerm, Term
 from lddmm_torch.transforms.slices import SliceGrid
 
-_USUAL_LEVELS = 3
-
-
-def doublings(settings: Settings, extent: float) -> int:
-    """How often an image that is `extent` voxels across has doubled beyond the size that the settings describe."""
-    usual = constants.COARSEST_LEVEL[1] * 2 ** (_USUAL_LEVELS - 1)
-    return math.ceil(math.log2(extent / usual)) if settings.adapt_levels and extent > usual else 0
-
-
-def kernel_scale(settings: Settings, pyramid: Pyramid) -> float:
-    """The world length of one voxel, or more if a large image has widened the kernel."""
-    return pyramid.unit * 2 ** doublings(settings, pyramid.extent)
-
 
 def map_spacing(settings: Settings, extent: float) -> float:
     """In voxels. A kernel that has been widened needs no more nodes than it did before."""
     return settings.map_spacing * 2 ** (doublings(settings, extent) * settings.adapts_map_spacing)
-
-
-def default_kernel(settings: Settings, unit: float = 1.0, extent: float = 0.0) -> nn.SumOfGaussiansKernel:
-    """For voxels `unit` wide. Whenever the `extent` of an image doubles, so do the widths, and a wider one joins."""
-    narrowest = min(settings.kernel_widths)
-    amplitudes = settings.kernel_amplitudes or [max(0.5, (narrowest / w) ** 0.7) for w in settings.kernel_widths]
-    terms = sorted(zip(settings.kernel_widths, amplitudes, strict=True), reverse=True)
-    for _ in range(doublings(settings, extent)):
-        terms = [(2 * width, amplitude) for width, amplitude in terms]
-        terms.insert(0, (2 * terms[0][0], terms[0][1]))
-    return nn.SumOfGaussiansKernel([w * unit for w, _ in terms], weights=[a**2 for _, a in terms], spacing=unit)
 
 
 def default_similarity(settings: Settings, unit: float = 1.0) -> nn.Similarity:
@@ -145,7 +122,11 @@ def plan_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: boo
         iterations.insert(0, iterations[0])
     while settings.adapt_levels and len(iterations) > 1 and pyramid.extent / 2 ** (len(iterations) - 1) < fewest:
         iterations[:2] = [sum(iterations[:2])]
-    if deeper and pyramid.extent / 2 ** len(iterations) >= fewest:
+    if (
+        deeper
+        and (settings.chooses_kernel or settings.adapt_levels)
+        and pyramid.extent / 2 ** len(iterations) >= fewest
+    ):
         iterations.insert(0, iterations[0])
     box, own, stages = pyramid.box, slice(-pyramid.ndim, None), []
     finest = map_spacing(settings, pyramid.extent)
@@ -158,3 +139,14 @@ def plan_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: boo
         stages += [Stage(shrink, count, lattice)] * (count > 0)
     tolerance = 0 if settings.optimiser == "adam" else constants.TOLERANCE
     return Plan(stages, settings.optimiser, tolerance, constants.REPARAMETRISE_EVERY * settings.reparametrise)
+
+
+def annealed(plan: Plan) -> Plan:
+    """For a kernel with wide Gaussians. A coarse voxel is one measurement, and must not count as all that it covers."""
+    finest = plan.stages[-1].shrink
+    return plan.through(
+        [
+            replace(stage, stiffness=(stage.shrink / finest) ** 2, full_step_width=constants.FULL_STEP_WIDTH)
+            for stage in plan.stages
+        ]
+    )

@@ -13,12 +13,12 @@ from lddmm_torch.images.components import Components, separated
 from lddmm_torch.images.prepare.normalise import Prepared
 from lddmm_torch.images.prepare.pair import load_pair
 from lddmm_torch.images.settings import Settings, choose_settings
+from lddmm_torch.images.stopwatch import Progress, Stopwatch
 from lddmm_torch.io.refusals import PathLike
 
 if TYPE_CHECKING:
     import torch
 
-    from lddmm_torch.images.pipeline import Progress
     from lddmm_torch.images.results.result import RegistrationResult
     from lddmm_torch.images.uncertainty.ensemble import Mapper
     from lddmm_torch.nn.noise import NoiseField
@@ -54,7 +54,7 @@ class Registration:
     @property
     def kernel(self) -> torch.nn.Module:
         """The kernel that was given, or else the one that the settings describe for voxels of size 1."""
-        from lddmm_torch.images.model import default_kernel
+        from lddmm_torch.images.kernels import default_kernel
 
         return default_kernel(self.settings) if self.components.kernel is None else self.components.kernel
 
@@ -139,7 +139,7 @@ def register_prepared(
     """The part of a registration that needs torch. `mapper` runs the strings. A study does not `warn`: it sums up."""
     import torch
 
-    from lddmm_torch.images.pipeline import Pipeline
+    from lddmm_torch.images.pipeline import announced, register
     from lddmm_torch.matching.volume import on_host
     from lddmm_torch.ops.devices import choose_device, explained_memory_errors
 
@@ -152,4 +152,5 @@ def register_prepared(
         on_host(),
         torch.autocast(chosen.type, enabled=False),
     ):
-        return Pipeline(fixed, moving, settings, components or Components(), progress).run(chosen, mapper, warn)
+        result, _ = register(fixed, moving, settings, components or Components(), chosen, Stopwatch(progress), mapper)
+    return announced(result, warn)

@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from msgspec import Meta
 
+from lddmm_torch import constants
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.config import folded, from_mapping
 from lddmm_torch.io.refusals import PathLike, suggestion
@@ -122,12 +123,18 @@ class Settings:
     @property
     def chooses_kernel(self) -> bool:
         untouched = all(getattr(self, name) == getattr(Settings, name) for name in _FIXING_THE_KERNEL)
-        untouched &= self.chosen_similarity == "lncc"  # the trials are judged by correlation
+        untouched &= self.chosen_similarity == "lncc"  # the evidence is measured by correlation
         return (untouched if self.choose_kernel is None else self.choose_kernel) and not (self.tensors or self.shooting)
 
     @property
+    def is_multiscale(self) -> bool:
+        """Whether the kernel is the default's, or reaches as far, as it does when a result's is given back."""
+        is_wide = max(self.kernel_widths) >= constants.MOTION[0] and self.chosen_similarity == "lncc"
+        return self.chooses_kernel or (is_wide and not self.shooting)
+
+    @property
     def adapts_map_spacing(self) -> bool:
-        untouched = self.map_spacing == Settings.map_spacing and self.chooses_kernel
+        untouched = self.map_spacing == Settings.map_spacing and self.is_multiscale
         return untouched if self.adapt_map_spacing is None else self.adapt_map_spacing
 
     @property

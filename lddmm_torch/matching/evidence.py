@@ -10,7 +10,7 @@ from torch import Tensor
 from lddmm_torch import constants, ops
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
-from lddmm_torch.matching.volume import Volume, boxes, cleared, filtered, gaussian_band, spanning_grid
+from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band, spanning_grid
 from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.ops.layout import Placement, Workspace
 
@@ -63,12 +63,6 @@ def local_fit(level: Level, found: NodeMap) -> tuple[Tensor, Tensor, Tensor]:
     warped, weight = warped_and_weight(level, found)
     correlation, variance = LocalCorrelation(level.values, level.radius, constants.VARIANCE_FLOOR)(warped)
     return correlation**2, variance, weight
-
-
-def explained_share(level: Level, found: NodeMap) -> float:
-    """The share of local variance that one image explains of the other: the windows' ρ², weighted by their variance."""
-    explained, variance, weight = local_fit(level, found)
-    return weighted_mean(explained, cleared(weight, level.radius) * variance)
 
 
 class FineDetail:

@@ -1,6 +1,5 @@
 """What is minimised: E = ½∫|u|² dt + D/λ², and the penalty on distortion."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,7 +25,6 @@ class Model:
         penalty: the weight, for each voxel, of the penalty on distortion.
         barrier: how much steeper that penalty is near a fold.
         unit: the world length in which velocities are measured.
-        full_step_width: in voxels of a level. Adam's steps for wider scales of the kernel are shorter.
         axis: the only axis of the fixed box along which the map may move, if it is restricted.
     """
 
@@ -37,7 +35,6 @@ class Model:
     penalty: float = 0.0
     barrier: float = 0.0
     unit: float = 1.0
-    full_step_width: float = math.inf
     axis: int | None = None
     describe: Callable[[Level, np.ndarray], Level] | None = None
     mismatch: type[Mismatch] = Mismatch

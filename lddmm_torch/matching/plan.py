@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,9 @@ class Stage:
     Attributes:
         shrink: its voxels are this many units wide.
         lattice: holds the velocities and the map.
+        stiffness: a factor on λ².
         step_size: a factor on Adam's steps.
+        full_step_width: in voxels of the level. Adam's steps for wider scales of the kernel are shorter.
         brisk: see `Adam`.
         narrowest_only: whether Adam leaves the wider scales of the kernel as they are.
     """
@@ -25,7 +28,9 @@ class Stage:
     shrink: int
     iterations: int
     lattice: Lattice
+    stiffness: float = 1.0
     step_size: float = 1.0
+    full_step_width: float = math.inf
     brisk: bool = False
     narrowest_only: bool = False
 

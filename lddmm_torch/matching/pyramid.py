@@ -49,14 +49,6 @@ class Pyramid:
             self._levels[shrink] = Level(images[0], images[1], spacing, *self._options)
         return self._levels[shrink]
 
-    def take(self, other: Pyramid) -> None:
-        """From now on, have the images of another."""
-        self._levels = other._levels
-
-    def with_reach(self, reach: int) -> Pyramid:
-        first, (ndim, _, whole) = self._levels[1], self._options
-        return Pyramid(first.fixed, first.moving, ndim=ndim, unit=self.unit, reach=reach, whole=whole)
-
     def with_images(self, fixed: Volume, moving: Volume) -> Pyramid:
         ndim, reach, whole = self._options
         return Pyramid(fixed, moving, ndim=ndim, unit=self.unit, reach=reach, whole=whole)

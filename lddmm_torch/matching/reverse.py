@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from lddmm_torch import constants, ops
+from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level, index_matrix
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.solution import Solution
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.ops.layout import Placement, affine_image, index_grid
 
@@ -27,11 +26,13 @@ def moving_in_fixed_world(level: Level, world: np.ndarray, margin: Sequence[int]
     return Volume(values, grid, level.known(corners, placement, grid, world))
 
 
-def reversed_pyramid(pyramid: Pyramid, world: np.ndarray, shrink: int) -> Pyramid:
-    """Both images lie in the fixed world, so its start is the identity. It has no detail finer than `shrink`."""
+def reversed_pyramid(pyramid: Pyramid, world: np.ndarray, shrink: int, margin: float) -> Pyramid:
+    """Both images lie in the fixed world, so its start is the identity. It has no detail finer than `shrink`.
+
+    Its box is larger by the share `margin` beyond each face.
+    """
     level = pyramid.level(shrink)
-    margin = np.ceil(constants.REVERSE_MARGIN * np.array(level.grid.shape)).astype(int).tolist()
-    moving = moving_in_fixed_world(level, world, margin)
+    moving = moving_in_fixed_world(level, world, np.ceil(margin * np.array(level.grid.shape)).astype(int).tolist())
     return Pyramid(moving, level.fixed, ndim=pyramid.ndim, unit=pyramid.unit, reach=level.reach)
 
 
@@ -45,14 +46,6 @@ def positions(found: NodeMap, grid: Grid) -> Tensor:
 def transformed(points: Tensor, source: Grid, target: Grid) -> Tensor:
     """Indices (..., 4) of one grid as those of another in the same world."""
     return affine_image(points, index_matrix(source, np.eye(4), target, points))
-
-
-def whole_map(solution: Solution, backwards: bool = True) -> NodeMap:
-    """A solution's map at all of its nodes, or else the inverse, which is the same flow run the other way."""
-    problem = solution.problem
-    increments = problem.increments(solution.last.state, None)
-    nodes = problem.advection.trace(increments, problem.start, backwards)[:, -1].contiguous()
-    return NodeMap(nodes, problem.mismatch.nodes, problem.mismatch.world)
 
 
 def distance(a: Tensor, b: Tensor, grid: Grid) -> Tensor:

@@ -61,6 +61,13 @@ class Solution:
         mismatch = self.problem.mismatch
         return NodeMap(self.problem.nodes(self.last.state).clone(), mismatch.nodes, mismatch.world)
 
+    def map_of(self, blocks: Blocks, backwards: bool = True) -> NodeMap:
+        """φ⁻¹ of a state at all nodes, or else φ, which is the same flow run the other way."""
+        problem = self.problem
+        increments = problem.increments(problem.root.prolonged(blocks), None)
+        nodes = problem.advection.trace(increments, problem.start, backwards)[:, -1].contiguous()
+        return NodeMap(nodes, problem.mismatch.nodes, problem.mismatch.world)
+
     def beats_its_start(self, name: str) -> bool:
         """Whether the mismatch is clearly lower than with no deformation. An energy that is not finite is an error."""
         problem, final = self.problem, float(self.last.mismatch[-1])

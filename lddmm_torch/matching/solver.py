@@ -48,7 +48,7 @@ class Solver:
         level, nodes = pyramid.level(stage.shrink), spanning_grid(pyramid.box, in_3d(stage.lattice.nodes))
         level = model.describe(level, self.world) if model.describe else level
         term = model.bind(level)
-        scale = pyramid.cell(level.grid) / (model.stiffness * term.lambda_squared)
+        scale = pyramid.cell(level.grid) / (model.stiffness * stage.stiffness * term.lambda_squared)
         problem = model.problem(
             model.root(stage.lattice, model.problem.free_steps(model.time_steps)),
             model.time_steps,
@@ -116,9 +116,9 @@ class Solver:
         if method == "beg" and problem.guide is None:
             reach *= min(1, problem.mismatch.largest_gap / constants.CLEAR_GAP) ** 2
         cells = [block.cell / self.pyramid.unit**self.pyramid.ndim for block in root.blocks]
-        rates, floors, faint = [], [], constants.FAINT_GRADIENT / self.model.stiffness
+        rates, floors, faint = [], [], constants.FAINT_GRADIENT / (self.model.stiffness * stage.stiffness)
         for block, cell in zip(root.blocks, cells, strict=True):
-            settled = min(1, self.model.full_step_width * stage.shrink / cell ** (1 / self.pyramid.ndim))
+            settled = min(1, stage.full_step_width * stage.shrink / cell ** (1 / self.pyramid.ndim))
             settled *= cell == min(cells) or not stage.narrowest_only
             rates.append(block.merged * settled * min(reach / block.gain, constants.LONGEST_STEP * stage.shrink))
             # The gradient of a coefficient that stands for a wide cell gathers more voxels.

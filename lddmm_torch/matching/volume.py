@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lddmm_torch import ops
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, apply_matrix
 from lddmm_torch.ops.autograd import Banded
-from lddmm_torch.ops.layout import Band, Bands
+from lddmm_torch.ops.layout import Band, Bands, Placement
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,14 @@ def blurred(images: Tensor, grid: Grid, width: float) -> Tensor:
     """By a Gaussian of that width in the world."""
     sizes = zip(grid.shape, grid.spacing, strict=True)
     return filtered(images, tuple(gaussian_band(n, np.arange(n), width / step) for n, step in sizes))
+
+
+def resampled(values: Tensor, source: Grid, matrices: np.ndarray, grid: Grid) -> Tensor:
+    """An image (1, C, *source) where each of the matrices (B, 4, 4) takes the voxels of a grid: (B, C, *grid)."""
+    corners = spanning_grid(grid, [min(n, 2) for n in grid.shape])
+    nodes = np.stack([apply_matrix(matrix, corners.points()) for matrix in np.linalg.inv(source.affine) @ matrices])
+    placement, unchanged = Placement.spanning(grid.shape, corners.shape), torch.eye(4).to(values)
+    return ops.warp(values, pad(torch.from_numpy(nodes).to(values), (0, 1)), placement, unchanged)[0]
 
 
 def spanning_grid(grid: Grid, shape: Sequence[int]) -> Grid:

@@ -31,6 +31,7 @@ def write_report(result: Registered, path: PathLike) -> None:
         "moving_colour": MOVING_COLOUR,
         "uncertainty": views.uncertainty(),
         "error": views.error(),
+        "weights": views.weights(),
         "regions": worst_regions(result),
         "unit": length_unit(result.fixed),
         "string": has_descent(result) and views.string(_STRING_FRAMES),

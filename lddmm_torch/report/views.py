@@ -138,11 +138,11 @@ class Views:
     def _filled(self) -> list[np.ndarray]:
         return [self._fixed.filled(points) for points in self._points]
 
-    def _high(self, pictures: Sequence[np.ndarray]) -> float:
+    def _high(self, pictures: Sequence[np.ndarray], percentile: float = 99.5) -> float:
         """A value that little of the subject exceeds."""
         values = np.concatenate([picture[filled] for picture, filled in zip(pictures, self._filled, strict=True)])
         values = values[np.isfinite(values)]
-        return float(np.percentile(values, 99.5)) if values.size else 0.0
+        return float(np.percentile(values, percentile)) if values.size else 0.0
 
     def _map(self, title: str, shares: Sequence[np.ndarray], scale: Scale) -> View:
         pictures = map(scale.paint, shares, (panel.pixels for panel in self.fixed.panels), self._filled)
@@ -161,6 +161,15 @@ class Views:
 
     def error(self) -> View | None:
         return self._lengths("Error map", self.result.error, "bound on the error")
+
+    def weights(self) -> View | None:
+        """Nothing if all that the planes show has counted fully."""
+        if self.result.weights is None:
+            return None
+        values = [sample(self.result.weights, points)[..., 0] for points in self._points]
+        if self._high([1 - value for value in values], 100) < 0.01:
+            return None
+        return self._map("Weights", values, Scale("viridis", ("0", "0.5", "1"), "← left out · counted fully →"))
 
     def _lengths(self, title: str, image: Image | None, meaning: str) -> View | None:
         if image is None:

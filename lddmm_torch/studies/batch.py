@@ -14,7 +14,7 @@ from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.output import result_directory
 from lddmm_torch.io.replacing import RECORD, Inputs
 from lddmm_torch.studies.entry import Entry, Row, add_reports, noted_warnings
-from lddmm_torch.studies.fingerprints import Content, fingerprint, first_fingerprints, read_contents
+from lddmm_torch.studies.fingerprints import Content, fingerprint, first_fingerprints, marked, read_contents
 from lddmm_torch.studies.folders import require_shared, study_folder, sweep
 from lddmm_torch.studies.names import folder_names
 from lddmm_torch.studies.pairs import PARTS, ROLES, Pair, channels_of
@@ -128,7 +128,7 @@ def _plan(
             return entry.failed(content)
         files[column] = content
     earlier = first_fingerprints(files, settings, outputs=entry.outputs) if spacing == 1 else ()
-    entry = replace(entry, fingerprints=(fingerprint(files, settings, entry.outputs, spacing), *earlier))
+    entry = replace(entry, fingerprints=(fingerprint(files, settings, marked(entry.outputs), spacing), *earlier))
     if not overwrite and (row := entry.finished()):
         return row
     try:

@@ -15,6 +15,7 @@ import numpy as np
 
 from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
+from lddmm_torch.images.results.outputs import OUTPUTS
 from lddmm_torch.images.settings import FIRST_PRESETS, PRESETS, Settings
 from lddmm_torch.io.images import image_path, is_image_file, open_image
 from lddmm_torch.io.refusals import existing_file, has_suffix, naming
@@ -62,6 +63,11 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=asdict, sort_keys=True).encode()).hexdigest()
 
 
+def marked(outputs: tuple[str, ...]) -> tuple[str, ...]:
+    """All outputs are marked as they were before there were weights, so that a finished study stays finished."""
+    return tuple(name for name in outputs if name != "weights" or outputs != OUTPUTS)
+
+
 def fingerprint(inputs: Any, settings: Settings, *more: Any) -> str:
     """Of plain values and dataclasses, and of the package's version, whose solver may differ from another's.
 
@@ -70,13 +76,13 @@ def fingerprint(inputs: Any, settings: Settings, *more: Any) -> str:
     return _digest(__version__, inputs, replace(settings, keep_failed=False), *more)
 
 
-def first_fingerprints(inputs: Any, settings: Settings, *more: Any, outputs: Iterable[str]) -> tuple[str, ...]:
+def first_fingerprints(inputs: Any, settings: Settings, *more: Any, outputs: tuple[str, ...]) -> tuple[str, ...]:
     """What the first release marked the same job with, without reports and with them; nothing if it had no such job."""
     if any(getattr(settings, name) != getattr(Settings, name) for name in _LATER_SETTINGS):
         return ()
     later = *_LATER_SETTINGS, "keep_failed", "choose_kernel", "adapt_map_spacing"
     known = {name: value for name, value in asdict(settings).items() if name not in later}
-    written = [name for name in outputs if name != "error"]
+    written = [name for name in marked(outputs) if name != "error"]
     readings = [known]
     for now, then in _CHANGED_DEFAULTS:  # the same command may have given either
         readings += [reading | then for reading in readings if now.items() <= reading.items()]

@@ -209,7 +209,7 @@ def test_the_choice_of_a_kernel_and_the_verdict_mix_no_devices(away, shape, mask
     mask = Image(images[0].grid.points()[..., 0] < 8, images[0].grid) if masked else None
     registration = Registration(init="none", iterations=(3, 3, 2), choose_kernel=True, keep_failed=True)
     result = registration(*images, fixed_mask=mask, moving_mask=mask)
-    assert "finest detail" in result.choices["stiffness"] and result.verdict.figures["edge_agreement"] > 0
+    assert result.evidence["softness"] > 0 and result.verdict.figures["edge_agreement"] > 0
 
 
 def test_the_search_over_displacements_fetches_no_image(away):
@@ -233,7 +233,7 @@ def test_no_image_leaves_the_device_but_the_results(away):
     largest = {stage: max(sizes, default=0) for stage, sizes in stages.items()}
     assert all(largest[stage] < voxels / 20 for stage in ("kernel", "descent", "verdict")), largest
     assert largest["start"] < voxels / 3  # outlines, on a coarse level
-    assert [size for size in stages["error map"] if size > voxels / 20] == [voxels]
+    assert [size for size in stages["error map"] if size > voxels / 20] == [voxels] * 2  # and the weights
     assert [size for size in stages["strings"] if size > voxels / 10] == [result.spread.tube.array.size]
 
 

@@ -153,8 +153,8 @@ def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, mon
     choose = ops._fused  # kernels that failed their check leave the others to work beside plain torch
     monkeypatch.setattr(ops, "_fused", lambda name, place: None if name in dropped else choose(name, place))
     settings = {"init": "centre", "iterations": (2, 2), "adapt_levels": False, "kernel_widths": (4.0,)}
-    monkeypatch.setattr("lddmm_torch.images.pipeline.Pipeline._judge", lambda *_: None)
-    monkeypatch.setattr("lddmm_torch.images.pipeline.reverse_map", lambda *_: None)  # a far longer registration
+    for name in "reverse_map", "measure", "judge":  # the verdict makes a far longer registration
+        monkeypatch.setattr(f"lddmm_torch.images.assessment.{name}", lambda *_, **__: None)
     fused = Registration(device=device, **settings)(*pair(shape))
     monkeypatch.setattr(ops, "_fused", lambda *_: None)
     plain = Registration(device="cpu", **settings)(*pair(shape))

@@ -58,7 +58,7 @@ def test_a_result_loads_whole_and_its_configuration_reruns(lddmm, files, tmp_pat
     RegistrationResult.load(first).save(third)
     names = sorted(path.name for path in first.glob("*.nii.gz"))
     assert [name.split(".")[0] for name in names] == [
-        "inverse_warp", "jacobian", "label_entropy", "labels", "uncertainty", "warp", "warped",
+        "inverse_warp", "jacobian", "label_entropy", "labels", "uncertainty", "warp", "warped", "weights",
     ]  # fmt: skip
     records = [json.loads((folder / "result.json").read_text()) for folder in (first, second, third)]
     assert records[0]["format_version"] == 2 and records[0]["folded_voxels"] == 0 and records[0]["dice"] > 0.9

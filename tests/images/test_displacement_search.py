@@ -66,5 +66,5 @@ def test_blank_images_stay_at_rest():
 def test_a_heart_in_two_contrasts_is_matched_as_well_as_by_the_best_peer(data):
     case = json.loads((data / "cases.json").read_text())["heart-lge-2"]
     result = Registration(init=case["init"])(**{key: data / path for key, path in case.items() if key != "init"})
-    assert "finds a better start" in result.choices["stiffness"]
+    assert result.evidence["disagreement"] > 1
     assert np.mean(list(result.dice.values())) >= 0.783 and least_determinant(result.displacement) > 0

@@ -1,5 +1,7 @@
 """The measurements behind the choice of a kernel and the verdict, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -9,12 +11,14 @@ from lddmm_torch import Grid
 from lddmm_torch.geometry.grid import apply_matrix, homogeneous
 from lddmm_torch.geometry.orientation import Orientation
 from lddmm_torch.images import model
+from lddmm_torch.images.kernels import default_kernel
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.softness import Evidence
 from lddmm_torch.images.uncertainty.figures import overlap_of_boxes
-from lddmm_torch.matching.evidence import FineDetail, explained_share
+from lddmm_torch.matching.evidence import FineDetail, local_fit, weighted_mean
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.reverse import distance, positions, whole_map
+from lddmm_torch.matching.reverse import distance, positions
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import Volume, spanning_grid
 from lddmm_torch.ops.layout import index_grid
@@ -31,6 +35,11 @@ def pyramid_of(fixed, moving, mask=MIDDLE):
 
 def shifted(voxels=0.0):
     return NodeMap.of(torch.tensor([0, 0, voxels, 0.0]).expand(1, 60, 60, 4), GRID, np.eye(4))
+
+
+def explained_share(level, found):
+    explained, variance, weight = local_fit(level, found)
+    return weighted_mean(explained, weight * variance)
 
 
 def wave(position, period=5):
@@ -72,6 +81,26 @@ def test_unrelated_detail_does_not_agree_although_the_rest_does():
     assert FineDetail(pyramid_of(first, second).level(1)).agreement(shifted()) == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.parametrize("share", [0.4, 0.7, 1.0])
+def test_the_evidence_on_a_ripple_that_a_map_has_followed_in_part(share):
+    """For a small ripple the unexplained share is the noise's plus a multiple of (1 − α·share)²."""
+    ripple = 0.3 * np.sin(2 * np.pi * Y / 6)
+    level = pyramid_of(0.5 + wave(X + ripple, 10), 0.5 + wave(X, 10)).level(1)
+    shift = torch.zeros(1, 60, 60, 4)
+    shift[0, ..., 2] = torch.from_numpy(share * ripple)
+    evidence = Evidence.of(level, NodeMap.of(shift, GRID, np.eye(4)), (shifted(1.0), shifted(-0.5)))
+    assert evidence.persistence == pytest.approx(4 * (1 - share) / (2 - share), abs=0.1)
+    assert evidence.gain > 0 and evidence.disagreement == pytest.approx(1.5)
+
+
+def test_the_softness_is_monotonic_and_has_no_jump():
+    """So a change in the last digits of an image cannot give it another kernel."""
+    steps = np.linspace(0, 3, 3001)
+    for name, sign in ("gain", 1), ("persistence", 1), ("disagreement", -1):
+        changes = np.diff([replace(Evidence(0.3, 1, 0.3), **{name: value}).softness for value in steps])
+        assert (sign * changes >= 0).all() and 0 < np.abs(changes).max() < 0.03
+
+
 def test_positions_and_distances_of_a_linear_map_on_another_grid():
     box = Grid.regular((9, 13, 11), (3.0, 1.0, 2.0))
     nodes, matrix = spanning_grid(box, (4, 5, 6)), homogeneous(np.eye(3) + 0.05 * np.tri(3), [1.0, -2, 0.5])
@@ -86,11 +115,11 @@ def test_positions_and_distances_of_a_linear_map_on_another_grid():
 def test_the_whole_map_of_a_shift_and_its_inverse():
     points, shift, settings = GRID.points()[0, ..., 1:], np.array([2.0, -1.5]), Settings()
     pyramid = pyramid_of(texture(points + shift), texture(points), np.ones_like(MIDDLE))
-    parts = model.default_kernel(settings), model.default_similarity(settings)
+    parts = default_kernel(settings), model.default_similarity(settings)
     solver = Solver(pyramid, model.model_of(settings, *parts, pyramid))
     descent = solver.solve(model.plan_of(settings, pyramid, Orientation.standard(GRID)))
     for backwards, sign in (True, 1), (False, -1):
-        found = positions(whole_map(descent, backwards), GRID)
+        found = positions(descent.map_of(descent.blocks, backwards), GRID)
         moved = (found - index_grid(GRID.shape, found))[0, 0, ..., 1:3].numpy()
         assert np.linalg.norm(moved[MIDDLE] - sign * shift, axis=-1).mean() < 0.25  # a tenth of the shift
 

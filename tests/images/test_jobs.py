@@ -10,9 +10,11 @@ from phantoms import anatomy, bend, centred_grid, error, labels_of, motion, pair
 from lddmm_torch import Grid, Image, InputError, Registration, RegistrationResult, read_transform, write_image
 from lddmm_torch.geometry.grid import apply_matrix
 from lddmm_torch.images.components import Components
+from lddmm_torch.images.pair import prepare
 from lddmm_torch.images.prepare.extras import label_codes
 from lddmm_torch.images.prepare.pair import load_pair
-from lddmm_torch.images.setup import Setup
+from lddmm_torch.images.selection import select
+from lddmm_torch.images.start.fit import fit_affine
 
 SHEAR = np.array([[1.05, 0.12, 2], [-0.04, 0.92, -1], [0, 0, 1]])
 KINDS = {
@@ -158,8 +160,9 @@ def test_the_gradient_of_all_terms_together_is_that_of_their_energy():
     grid = images[0].grid
     channels = half(grid, 1, bend), half(grid, 1)
     sources = [{"source": i, "labels": labels_of(i), "channels": [c]} for i, c in zip(images, channels, strict=True)]
-    setup = Setup(*load_pair(*sources, settings), settings, Components(), torch.device("cpu"))
-    problem = setup.solver.problem(setup.choose_kernel().plan.stages[-1])
+    prepared = prepare(*load_pair(*sources, settings), settings, Components(), torch.device("cpu"))
+    selection = select(prepared, fit_affine(prepared))
+    problem = selection.solver.problem(selection.plan.stages[-1])
     state = problem.at_rest()
     state[..., 1:3].normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
     problem.mismatch.calibrate(problem.nodes(state))

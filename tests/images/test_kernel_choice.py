@@ -9,14 +9,13 @@ from phantoms import anatomy, bend, centred_grid, least_determinant, pair, sampl
 from scipy.ndimage import binary_erosion, gaussian_filter
 from textures import errors, noisy_pair, texture
 
-from lddmm_torch import Image, Registration, constants, nn, read_image
+from lddmm_torch import Image, Registration, RegistrationResult, constants, nn, read_image
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.points import read_image_points
 from lddmm_torch.matching.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
 GRID = centred_grid((160, 160))
-SMOOTH = "The smooth kernel", "The stiff kernel", "The very stiff kernel"
 
 
 @pytest.fixture(scope="module")
@@ -28,17 +27,16 @@ def roughness(result):
     return np.log(result.jacobian.array).std()
 
 
-def test_large_smooth_motion_under_noise_gets_a_smooth_kernel(swayed):
+def test_large_smooth_motion_under_noise_is_followed_smoothly(swayed):
     usual = Registration(init="none", choose_kernel=False)(swayed.fixed, swayed.moving)
-    assert swayed.choices["stiffness"].startswith(SMOOTH) and "stiffness" not in usual.choices
+    assert swayed.evidence and not usual.evidence
     assert errors(swayed).mean() < min(errors(usual).mean(), 1)
     assert roughness(swayed) < roughness(usual) and least_determinant(swayed.displacement) > 0
 
 
-def test_a_thin_stack_gets_a_smooth_kernel_too():
+def test_a_thin_stack_is_followed_too():
     images = noisy_pair(centred_grid((96, 96, 6), np.array([1, 1, 5.0])))
     chosen, usual = (Registration(init="none", choose_kernel=choose)(*images) for choose in (None, False))
-    assert chosen.choices["stiffness"].startswith(SMOOTH)
     assert errors(chosen).mean() < min(errors(usual).mean(), 1) and least_determinant(chosen.displacement) > 0
 
 
@@ -46,11 +44,26 @@ def test_what_a_mask_hides_has_no_say(swayed):
     inside = np.abs(GRID.points()).max(-1) < 50
     hidden = np.where(inside, swayed.fixed.array, texture(GRID.points(), seed=5)).astype(np.float32)
     result = Registration(init="none")(Image(hidden, GRID), swayed.moving, fixed_mask=Image(inside, GRID))
-    assert result.choices["stiffness"].startswith(SMOOTH) and errors(result, share=0.5).mean() < 1
+    assert errors(result, share=0.5).mean() < 1
 
 
-def test_a_pair_without_noise_gets_the_detailed_kernel():
-    assert Registration()(*pair()).choices["stiffness"].startswith("The detailed kernel")
+def test_a_finely_rippled_deformation_gets_a_soft_kernel_and_is_followed():
+    def rippled(points):
+        return points + 1.5 * np.sin(points[..., ::-1] / 3.5)
+
+    result = Registration(init="none")(*noisy_pair(GRID, rippled, noise=0.02))
+    smooth = Registration(init="none")(*noisy_pair(GRID, noise=0.02))
+    assert result.kernel["kernel_amplitudes"][-1] > smooth.kernel["kernel_amplitudes"][-1]
+    assert errors(result, rippled).mean() < 0.3  # a fifth of the ripple
+
+
+def test_the_recorded_kernel_can_be_given_back(swayed, tmp_path):
+    swayed.save(tmp_path / "out")
+    recorded = json.loads((tmp_path / "out" / "result.json").read_text())["kernel"]
+    again = Registration(init="none", **recorded)(swayed.fixed, swayed.moving)
+    assert again.kernel == swayed.kernel == RegistrationResult.load(tmp_path / "out").kernel and not again.evidence
+    assert again.choices["kernel"] == swayed.choices["kernel"]
+    assert errors(again, swayed.transform.map_points).mean() < 0.3
 
 
 @pytest.mark.parametrize("first", [0, 2, 4])
@@ -78,7 +91,7 @@ def test_an_aligned_image_of_another_modality_is_not_pulled_away():
     images = [Image(values.astype(np.float32), grid) for values in (body * inside, other)]
     chosen, usual = (Registration(init="none", choose_kernel=choose)(*images) for choose in (None, False))
     moved = [np.linalg.norm(result.displacement.array[body], axis=-1).mean() / 0.4 for result in (chosen, usual)]
-    assert moved[0] < 0.5 < moved[1] and "left out" in chosen.choices["stiffness"]
+    assert moved[0] < 0.5 < moved[1]
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (24, 24), (6, 6, 6)], ids=str)
@@ -94,7 +107,7 @@ def test_a_tiny_image_is_registered(shape):
 def small():
     """A pair for which the default leaves the kernel of the settings, and its result with that kernel."""
     images = noisy_pair(centred_grid((48, 48)), bend)
-    assert Registration(init="none")(*images).choices["stiffness"].startswith(SMOOTH)
+    assert Registration(init="none")(*images).evidence
     return images, Registration(init="none", choose_kernel=False)(*images)
 
 
@@ -119,8 +132,8 @@ def test_a_given_setting_is_obeyed_even_if_it_is_the_usual_one(small, tmp_path, 
     ids=["Settings", "over a preset", "module"],
 )
 def test_a_given_kernel_is_the_one_that_is_used(small, registration):
-    choices = registration(*small[0]).choices
-    assert "stiffness" not in choices and choices["kernel"] == repr(nn.SumOfGaussiansKernel([5.0], weights=[4.0]))
+    result = registration(*small[0])
+    assert not result.evidence and result.choices["kernel"] == repr(nn.SumOfGaussiansKernel([5.0], weights=[4.0]))
 
 
 def test_given_iterations_are_all_that_is_run(small):
@@ -129,7 +142,7 @@ def test_given_iterations_are_all_that_is_run(small):
 
 
 def test_the_choice_can_be_asked_for_beside_other_settings(small):
-    assert "stiffness" in Registration(init="none", iterations=(8, 8, 4), choose_kernel=True)(*small[0]).choices
+    assert Registration(init="none", iterations=(8, 8, 4), choose_kernel=True)(*small[0]).evidence
 
 
 @pytest.mark.parametrize("settings", [{}, {"stiffness": 1.0}], ids=["chosen", "given"])
@@ -149,11 +162,11 @@ def test_a_breathing_liver_is_followed(data):
     assert result.verdict == "good" and least_determinant(result.displacement) > 0
 
 
-def test_a_detailed_kernel_that_has_lost_an_organ_is_not_taken(data):
-    """It lines up more detail than the smooth one does, but with the wrong counterparts."""
+def test_the_organs_of_two_abdomens_are_not_lost(data):
+    """The best peer reaches 0.715."""
     case = json.loads((data / "cases.json").read_text())["abdomen-mr-2"]
-    result = Registration(iterations=(20, 8, 1), choose_kernel=True)(data / case["fixed"], data / case["moving"])
-    assert "did not follow the motion" in result.choices["stiffness"]
+    files = {key: data / path for key, path in case.items() if key != "init"}
+    assert np.mean([*Registration(iterations=(20, 8, 1), choose_kernel=True)(**files).dice.values()]) > 0.715
 
 
 @pytest.mark.parametrize("powers", [(0.7, 1.4, 1.0), (1.4, 1.3, 0.7)], ids=str)
@@ -183,7 +196,7 @@ def test_a_large_image_s_nodes_widen_with_its_kernel_unless_they_are_given(given
 
 
 def test_a_costly_image_ends_with_a_few_steps_of_its_narrowest_gaussian_alone(monkeypatch):
-    monkeypatch.setattr(constants, "AFFORDABLE_VOXELS", 0)
+    monkeypatch.setattr(constants, "COSTLY", 0)
     solve, moved = Solver.solve, []
 
     def watched(solver, plan, start=None, **options):
@@ -195,17 +208,9 @@ def test_a_costly_image_ends_with_a_few_steps_of_its_narrowest_gaussian_alone(mo
 
     monkeypatch.setattr(Solver, "solve", watched)
     result = Registration(init="none")(*pair(3))
-    assert result.choices["stiffness"].startswith("The detailed") and result.verdict == "good"
+    assert result.verdict == "good"
     assert moved[0][-1] and len(moved[0]) > 1 and not any(moved[0][:-1])  # the next is the verdict's
-    assert (result.history.shrink == 1).sum() == constants.NARROWEST_ITERATIONS
-
-
-def test_windows_widen_for_pictures_with_little_in_common_unless_they_are_given():
-    grid = centred_grid((400, 200))
-    fixed, moving = noisy_pair(grid, bend, noise=1.5)
-    free, given = (Registration(init="none", keep_failed=True, similarity=s) for s in (None, nn.LNCC(radius=2)))
-    assert "radius of 5" in free(fixed, moving).choices["stiffness"]
-    assert given(fixed, moving).choices["stiffness"].endswith("too little for a trial to decide.")
+    assert (result.history.shrink == 1).sum() == 8
 
 
 @pytest.mark.parametrize("preset", ["fast", "default", "accurate"])

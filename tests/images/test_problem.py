@@ -8,6 +8,7 @@ from phantoms import pair, probes
 from lddmm_torch import Registration, nn
 from lddmm_torch.geometry.orientation import Orientation, lift_points, lower_grid
 from lddmm_torch.images import model
+from lddmm_torch.images.kernels import default_kernel
 from lddmm_torch.images.prepare.inputs import Subject
 from lddmm_torch.images.prepare.normalise import intensity_range, prepare_pair
 from lddmm_torch.images.settings import Settings
@@ -25,7 +26,7 @@ def problem_for(ndim, guided=False, kernel=None, **options):
     settings, grid = Settings(**options), pair(ndim)[0].grid
     pyramid = Pyramid(*(Volume.on(torch.device("cpu"), x) for x in prepare_pair(*map(Subject, pair(ndim)), settings)))
     points, unit = lift_points(probes(ndim)[:5]), pyramid.unit
-    modules = kernel or model.default_kernel(settings, unit), model.default_similarity(settings, unit)
+    modules = kernel or default_kernel(settings, unit), model.default_similarity(settings, unit)
     guides = Guides(points, points * 1.1, 0.1) if guided else None
     solver = Solver(pyramid, model.model_of(settings, *modules, pyramid), guides=guides)
     problem = solver.problem(model.plan_of(settings, pyramid, Orientation.standard(grid)).stages[-1])

@@ -14,9 +14,11 @@ METHODS = ["zero-temperature", "finite-temperature", "em"]
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("preset", "string_iterations"), [("default", 12), ("accurate", 12), ("default", None)])
 def test_no_noise_gives_beg(method, preset, string_iterations):
-    beg = Registration(preset, init="none")(*pair())
+    # Strings from rest descend in one direction, as a descent under the kernel of the settings does.
+    shared = {"init": "none"} | ({} if string_iterations else {"choose_kernel": False})
+    beg = Registration(preset, **shared)(*pair())
     options = {"method": method, "strings": 2, "noise": 0, "string_iterations": string_iterations}
-    still = Registration(preset, init="none", **options)(*pair())
+    still = Registration(preset, **shared, **options)(*pair())
     np.testing.assert_allclose(still.displacement.array, beg.displacement.array, atol=1e-3)
     assert still.uncertainty.array.max() < 1e-4
 

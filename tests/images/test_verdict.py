@@ -92,7 +92,7 @@ def test_an_agreement_that_only_a_soft_deformation_finds_is_a_failure():
 
 def test_a_mirror_image_is_named():
     fixed, moving = pair()
-    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)), keep_failed=True)
+    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)))
 
 
 def test_a_small_overlap_is_named():
@@ -120,7 +120,10 @@ def test_a_wrong_pose_that_the_deformation_hides_is_found_by_the_reverse_registr
 
 
 def test_a_match_that_the_start_does_not_have_at_all_is_doubted():
-    doubted("by the deformation alone", noisy_pair(GRID, lambda points: points, 0.26), init="none")
+    figures = Figures(1, 0.17, 20, 0.004, 0.5, 0.01, 0.03, 0, 0.3, 1, 1)
+    verdict = judge(figures, Start(np.eye(4), ""))
+    assert verdict == "doubtful" and "by the deformation alone" in verdict.reasons[0]
+    assert judge(replace(figures, start_edge_agreement=0.1, start_edge_score=12), Start(np.eye(4), "")) == "good"
 
 
 def test_missed_motion_is_doubted_and_the_advice_mends_it():

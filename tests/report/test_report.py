@@ -108,7 +108,7 @@ def test_refusals_are_one_line_and_write_nothing(balls, lddmm, tmp_path):
         ((), (3,), {"strings": 1}, False, []),  # one string has no spread
         ((), (2,), {"strings": 2, "string_iterations": None}, True, ["outlines", "uncertainty", "labels"]),
         ((2,), (), {}, True, ["outlines"]),
-        ((4,), (6,), {"tensors": True}, False, []),
+        ((4,), (6,), {"tensors": True}, False, ["weights"]),
     ],
 )
 def test_each_kind_of_result_shows_what_it_has(tmp_path, shape, channels, settings, labelled, more):

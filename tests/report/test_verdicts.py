@@ -43,11 +43,14 @@ def files(tmp_path):
 def verdict_by_name(monkeypatch):
     """What is done with a verdict is tested here. Whether it is right is tested beside the code that finds it."""
 
-    def judged(self, *_):
-        grade = {"unsure": "doubtful", "noise.": "failed"}.get(Path(self.moving.subject.image.name).name[:6], "good")
-        return Verdict(grade, [REASON] * (grade != "good"), {"edge_agreement": 0.125})
+    assess = pipeline.assess
 
-    monkeypatch.setattr(pipeline.Pipeline, "_judge", judged)
+    def assessed(pair, *rest):
+        grade = {"unsure": "doubtful", "noise.": "failed"}.get(Path(pair.moving.subject.image.name).name[:6], "good")
+        verdict = Verdict(grade, [REASON] * (grade != "good"), {"edge_agreement": 0.125})
+        return replace(assess(pair, *rest), verdict=verdict)
+
+    monkeypatch.setattr(pipeline, "assess", assessed)
 
 
 def summary(folder):

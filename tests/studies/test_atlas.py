@@ -63,7 +63,7 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
     # The images pin only the motion across their edges.
     outwards = (warps * np.moveaxis(np.indices((56, 56)) - 27.5, 0, -1)).sum(-1) / distance
     assert outwards.std(0)[abs(distance - 20) < 0.5].mean() < 0.15
-    assert all(abs(outwards.mean(0)[abs(distance - edge) < 0.5]).mean() < 0.15 for edge in (8, 20))
+    assert max(abs(outwards.mean(0)[abs(distance - edge) < 0.5]).mean() for edge in (8, 20)) < 0.15
     inside = distance < 22
     assert np.sqrt(warps.var(0).sum(-1))[inside] == pytest.approx(spread[inside], abs=0.2)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,10 +66,10 @@ def prepare_pair(fixed: Subject, moving: Subject, settings: Settings) -> tuple[P
     if settings.label_weight:
         pairs.append([_as_it_is(subject) for subject in label_pair(fixed, moving)])
     firsts, seconds = zip(*pairs, strict=True)
-    box = _box(functools.reduce(np.logical_or, (_wanted(image, within_mask=True) for image in firsts)))
+    box = _box(firsts, within_mask=True)
     return (
         _gathered([_cropped(image, box) for image in firsts], settings),
-        _gathered([_cropped(image, _box(_wanted(image))) for image in seconds], settings),
+        _gathered([_cropped(image, _box([image])) for image in seconds], settings),
     )
 
 
@@ -138,11 +139,13 @@ def _oriented(subject: Subject, grey: bool, tensors: bool, on_zero: bool) -> _Or
     return _Oriented(subject, values, orientation.grid, mask, ranges)
 
 
-def _wanted(image: _Oriented, within_mask: bool = False) -> np.ndarray:
-    subject, values, grid, mask, ranges = image.subject, image.values, image.grid, image.mask, image.ranges
-    wanted = values[0] != ranges[0][0]
-    for channel, (low, _) in zip(values[1:], ranges[1:], strict=True):
-        wanted |= channel != low
+def _foreground(image: _Oriented) -> np.ndarray:
+    channels = zip(image.values, image.ranges, strict=True)
+    return functools.reduce(np.logical_or, (channel != low for channel, (low, _) in channels))
+
+
+def _wanted(image: _Oriented, wanted: np.ndarray, within_mask: bool) -> np.ndarray:
+    subject, grid, mask = image.subject, image.grid, image.mask
     if mask is not None and not (wanted & mask).any():
         raise InputError(f"{subject.image.name}: the image is constant inside its mask")
     if mask is not None and within_mask:
@@ -155,8 +158,11 @@ def _wanted(image: _Oriented, within_mask: bool = False) -> np.ndarray:
 
 def _cropped(image: _Oriented, box: tuple[slice, ...]) -> Prepared:
     grid = image.grid.resliced([part.stop - part.start for part in box], [part.start for part in box])
-    mask = None if image.mask is None else image.mask[box].astype(np.float32, order="C")
-    return Prepared(image.subject, image.scaled(image.values[:, *box]), grid, mask)
+    within = tuple(slice(max(part.start, 0), part.stop) for part in box)
+    beyond = [(max(-part.start, 0), max(part.stop - n, 0)) for part, n in zip(box, image.grid.shape, strict=True)]
+    mask = None if image.mask is None else np.pad(image.mask[within], beyond, "edge").astype(np.float32, order="C")
+    values = image.scaled(image.values[:, *within])
+    return Prepared(image.subject, np.pad(values, [(0, 0), *beyond]) if np.any(beyond) else values, grid, mask)
 
 
 def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
@@ -202,11 +208,22 @@ def intensity_ranges(values: np.ndarray, tensors: bool) -> list[tuple[np.floatin
     return [(np.float32(0), np.float32(2 * np.median(sizes) if sizes.size else 0))] * 6
 
 
-def _box(wanted: np.ndarray) -> tuple[slice, ...]:
-    plane = np.asarray(wanted.any(0))
-    used = [np.flatnonzero(line) for line in (wanted.any((1, 2)), plane.any(1), plane.any(0))]
-    margins = [max(_MARGIN, (at[-1] - at[0]) // 20) for at in used]
-    return tuple(
-        slice(max(at[0] - margin, 0), min(at[-1] + margin + 1, size))
-        for at, margin, size in zip(used, margins, wanted.shape, strict=True)
+def _box(images: Sequence[_Oriented], within_mask: bool = False) -> tuple[slice, ...]:
+    """Around what is wanted of images on one grid.
+
+    Its margin reaches beyond each face that shows only background, so that padding the array changes nothing.
+    """
+    foregrounds, box = [_foreground(image) for image in images], []
+    is_open = [
+        [not any(x[(slice(None),) * axis + (end,)].any() for x in foregrounds) for end in (0, -1)] for axis in range(3)
+    ]
+    wanted = functools.reduce(
+        np.logical_or, (_wanted(*each, within_mask) for each in zip(images, foregrounds, strict=True))
     )
+    plane = np.asarray(wanted.any(0))
+    for line, (before, after) in zip((wanted.any((1, 2)), plane.any(1), plane.any(0)), is_open, strict=True):
+        first, last = np.flatnonzero(line)[[0, -1]].tolist()
+        margin = max(_MARGIN, (last - first) // 20)
+        start, stop = first - margin, last + margin + 1
+        box.append(slice(start if before else max(start, 0), stop if after else min(stop, np.size(line))))
+    return tuple(box)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lddmm_torch.geometry.grid import Grid, frozen
 from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.kernels import Terms
 from lddmm_torch.images.prepare.inputs import on_grid
 from lddmm_torch.images.results.start_image import start_image
 from lddmm_torch.images.results.transform import FlowTransform
@@ -60,9 +61,14 @@ class Outcome:
         timings: seconds spent in each stage.
         warnings: what was doubtful about the input or the outcome.
         choices: the kernel, the similarity and whatever else was used where the settings left it open, in words.
+        kernel: its `kernel_widths` and `kernel_amplitudes`, which can be given back as settings. It is None for a
+            module of your own, for a linear transform, and in results of releases that did not record it.
+        evidence: the figures from which the kernel's `softness` was chosen, if it was.
         verdict: "good", "doubtful" or "failed", with its `reasons`. Results in the first stored format have None.
         error: with `error_map`, the distance on the fixed grid within which the true counterpart lies nine times in
             ten, in world units.
+        weights: how much each fixed voxel has counted, from 0 to 1. It is less where either image is masked, lacks
+            data or shows something that the other does not. Results of releases that did not record it have None.
     """
 
     fixed: Image
@@ -75,13 +81,16 @@ class Outcome:
     timings: Mapping[str, float]
     warnings: tuple[str, ...]
     choices: Mapping[str, str] = field(default_factory=dict)
+    kernel: Terms | None = None
+    evidence: Mapping[str, float] = field(default_factory=dict)
     convergence: Convergence | None = None
     verdict: Verdict | None = None
     error: Image | None = None
+    weights: Image | None = None
     _transform: FlowTransform = field(repr=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"choices": {}} | state)
+        vars(self).update({"choices": {}, "evidence": {}} | state)
 
     def __repr__(self) -> str:
         return f"<RegistrationResult of {self.moving.name} to {self.fixed.name}, {self.settings.chosen_method}>"

@@ -5,7 +5,18 @@ from collections.abc import Iterable
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.refusals import suggestion
 
-OUTPUTS = ("warped", "warp", "inverse_warp", "jacobian", "labels", "uncertainty", "label_entropy", "error", "state")
+OUTPUTS = (
+    "warped",
+    "warp",
+    "inverse_warp",
+    "jacobian",
+    "labels",
+    "uncertainty",
+    "label_entropy",
+    "error",
+    "weights",
+    "state",
+)
 MATRIX = "affine.mat"  # of a linear transform, whichever outputs are chosen
 
 

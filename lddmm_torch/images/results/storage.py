@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 import torch
 
@@ -15,6 +16,7 @@ from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.kernels import Terms
 from lddmm_torch.images.results.outcome import History, Outcome
 from lddmm_torch.images.results.outputs import MATRIX, choose_outputs
 from lddmm_torch.images.results.transform import FlowTransform, SampledTransform
@@ -33,6 +35,7 @@ from lddmm_torch.matching.flow import DiscreteFlow
 
 _Result = TypeVar("_Result", bound=Outcome)
 _INPUTS = "fixed", "moving", "fixed_labels", "moving_labels"
+_MAPS = "error", "weights"
 
 
 def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = None) -> None:
@@ -56,6 +59,7 @@ def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = 
         "uncertainty": lambda path: _write(result.uncertainty, path),
         "label_entropy": lambda path: _write(spread.label_entropy if spread else None, path),
         "error": lambda path: _write(result.error, path),
+        "weights": lambda path: _write(result.weights, path),
         "state": lambda _: _write_state(result, folder / "state"),
     }
     for name in choose_outputs(outputs):
@@ -75,9 +79,8 @@ def _write(image: Image | None, path: Path) -> None:
 
 def _write_state(result: Outcome, folder: Path) -> None:
     folder.mkdir()
-    for name in _INPUTS:
+    for name in *_INPUTS, *_MAPS:
         _write(getattr(result, name), folder / f"{name}.nii.gz")
-    _write(result.error, folder / "error.nii.gz")
     flow = result._flow
     arrays = {"increments": flow.increments[0, ..., :3].numpy(), "affine": flow.grid.affine}
     if isinstance(result._transform, SampledTransform):
@@ -108,6 +111,10 @@ def _record(result: Outcome) -> dict[str, Any]:
     }
     if result.dice:
         record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
+    if result.kernel:
+        record["kernel"] = result.kernel
+    if result.evidence:
+        record["evidence"] = dict(result.evidence)
     if result.convergence:
         record["convergence"] = asdict(result.convergence)
     if len(history.shrink):
@@ -135,6 +142,7 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
         for role in images.keys() & record["inputs"].keys():
             stored = read_image(folder / "state" / f"{role}.nii.gz")
             images[role] = Image(stored.array, stored.grid, record["inputs"][role])
+        images |= {name: read_image(path) for name in _MAPS if (path := folder / "state" / f"{name}.nii.gz").exists()}
         increments = torch.from_numpy(np.pad(arrays["increments"].astype(np.float32), [(0, 0)] * 4 + [(0, 1)]))
         flow = DiscreteFlow(increments[None], Grid(increments.shape[1:4], arrays["affine"]))
         energies = record.get("energies", {})
@@ -150,9 +158,10 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
             timings=record["timings"],
             warnings=tuple(record["warnings"]),
             choices=record.get("choices", {}),
+            kernel=msgspec.convert(record.get("kernel"), Terms | None),
+            evidence=record.get("evidence", {}),
             convergence=Convergence(**record["convergence"]) if "convergence" in record else None,
             verdict=Verdict.recorded(record),
-            error=read_image(path) if (path := folder / "state" / "error.nii.gz").exists() else None,
             _transform=kind_of_map(flow, np.array(record["affine"], float), shift=shift),
         )
 

@@ -13,18 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lddmm_torch import constants, ops
+from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid, apply_matrix
-from lddmm_torch.matching.volume import Volume, boxes, filtered, spanning_grid
-from lddmm_torch.ops.layout import Band, Bands, Placement
-
-
-def resampled(values: Tensor, source: Grid, matrices: np.ndarray, grid: Grid) -> Tensor:
-    """An image (1, C, *source) where each of the matrices (B, 4, 4) takes the voxels of a grid: (B, C, *grid)."""
-    corners = spanning_grid(grid, [min(n, 2) for n in grid.shape])
-    nodes = np.stack([apply_matrix(matrix, corners.points()) for matrix in np.linalg.inv(source.affine) @ matrices])
-    placement, unchanged = Placement.spanning(grid.shape, corners.shape), torch.eye(4).to(values)
-    return ops.warp(values, pad(torch.from_numpy(nodes).to(values), (0, 1)), placement, unchanged)[0]
+from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
+from lddmm_torch.ops.layout import Band, Bands
 
 
 def coverage(volume: Volume, matrices: np.ndarray, grid: Grid) -> Tensor:

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lddmm_torch.matching.following import PointMap
+from lddmm_torch.matching.pyramid import Pyramid
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -18,6 +21,8 @@ class Start:
         mirrored_score: of the best mirrored pose of a picture, if such poses were tried.
         overlap: the share of the smaller subject that lies on the other.
         inliers: how many matched features agree on one map, if features were matched.
+        target: a map that was given as the start, which the descent first follows.
+        masked: the pair without what only one of the images shows, if there is any such part.
         notes: what the user should be warned of.
     """
 
@@ -30,4 +35,6 @@ class Start:
     mirrored_score: float | None = None
     overlap: float | None = None
     inliers: int | None = None
+    target: PointMap | None = None
+    masked: Pyramid | None = None
     notes: tuple[str, ...] = ()

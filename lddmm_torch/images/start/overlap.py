@@ -12,11 +12,11 @@ from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.images.prepare.view import eroded, outline, outline_within
-from lddmm_torch.images.start.agreement import Judge, resampled
+from lddmm_torch.images.start.agreement import Judge
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import moving_in_fixed_world
-from lddmm_torch.matching.volume import Volume
+from lddmm_torch.matching.volume import Volume, resampled
 
 
 def _as_mask(region: np.ndarray, like: Tensor) -> Tensor:

@@ -108,7 +108,7 @@ def _start_of(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool)
 
 
 def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:
-    """The best map of a kind. If one image lacks part of the other's subject, its blank is masked in the pyramid.
+    """The best map of a kind. If one image lacks part of the other's subject, its blank is `masked`.
 
     Args:
         final: no deformation will follow, so the map is fitted to the finest detail.
@@ -116,12 +116,11 @@ def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool
     start = _start_of(pyramid, kind, similarity, final)
     if masked := without_missing(pyramid, start.matrix):  # that pose may have stretched the part over the whole
         start = mask_missing(pyramid, _start_of(masked, kind, similarity, final)) or start
-    return replace(start, overlap=Overlap.of(pyramid, start.matrix).share)
+    return replace(start, overlap=Overlap.of(start.masked or pyramid, start.matrix).share)
 
 
 def mask_missing(pyramid: Pyramid, start: Start) -> Start | None:
-    """Mask what is missing under a start, in place, and say so in its account. None if nothing is missing."""
+    """The start with what is missing under it `masked`. None if nothing is missing."""
     if not (masked := without_missing(pyramid, start.matrix)) or not Overlap.of(pyramid, start.matrix).insides_agree:
         return None
-    pyramid.take(masked)
-    return replace(start, account=f"{start.account}; what only one of the images shows is masked")
+    return replace(start, masked=masked, account=f"{start.account}; what only one of the images shows is masked")

@@ -189,4 +189,5 @@ def brief_plan(solver: Solver, plan: Plan, iterations: int, size: float) -> Plan
         if nested and stage.shrink <= max(2, 3 * noise)
     ]
     brief.append(replace(last, iterations=2 * iterations if small or not nested else math.ceil(iterations / 3)))
-    return plan.through([replace(s, step_size=min(1, 2 * noise), brisk=True, narrowest_only=False) for s in brief])
+    step = min(1, 2 * noise)
+    return plan.through([replace(s, stiffness=1, step_size=step, brisk=True, narrowest_only=False) for s in brief])

@@ -12,16 +12,17 @@ from lddmm_torch import constants
 from lddmm_torch.geometry.grid import apply_matrix
 from lddmm_torch.geometry.orientation import Orientation
 from lddmm_torch.images import model
-from lddmm_torch.images.candidates import STIFF, ladder, with_kernel
+from lddmm_torch.images.kernels import doublings
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.agreement import Judge
 from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid, whole_map
+from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import boxes, filtered
+from lddmm_torch.nn import SumOfGaussiansKernel
 
 
 @dataclass(frozen=True)
@@ -69,15 +70,18 @@ def judged_shrink(pyramid: Pyramid) -> int:
 def reverse_map(pyramid: Pyramid, world: np.ndarray) -> NodeMap:
     """The inverse of a stiff registration in the other direction, down to the judged level. No setting affects it."""
     shrink = judged_shrink(pyramid)
-    settings, reverse = Settings(), reversed_pyramid(pyramid, world, shrink)
-    kernel = model.default_kernel(settings, pyramid.unit, pyramid.extent)
+    settings, reverse = Settings(), reversed_pyramid(pyramid, world, shrink, constants.REVERSE_MARGIN)
+    (widths, height, power), scale = constants.REVERSE_KERNEL, pyramid.unit * 2 ** doublings(settings, pyramid.extent)
+    kernel = SumOfGaussiansKernel([w * scale for w in widths], weights=[(height * w**power) ** 2 for w in widths])
     solver = Solver(reverse, model.model_of(settings, kernel, model.default_similarity(settings), pyramid))
-    stiff = ladder(kernel, model.kernel_scale(settings, pyramid))[STIFF]
     plan = model.plan_of(settings, reverse, Orientation.standard(reverse.box), deeper=True)
-    stages = [stage for stage in plan.stages if stage.shrink >= shrink] or plan.stages[:1]
-    plan = plan.through([replace(stage, iterations=constants.REVERSE_ITERATIONS) for stage in stages])
-    solution = with_kernel(solver, stiff, constants.FULL_STEP_WIDTH).solve(plan)
-    return whole_map(solution, backwards=False)._replace(world=world)
+    stages = [
+        replace(stage, iterations=constants.REVERSE_ITERATIONS, full_step_width=constants.FULL_STEP_WIDTH)
+        for stage in plan.stages
+        if stage.shrink >= shrink or stage is plan.stages[0]
+    ]
+    solution = solver.solve(plan.through(stages))
+    return solution.map_of(solution.blocks, backwards=False)._replace(world=world)
 
 
 def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.orientation import Orientation, lower_grid
 from lddmm_torch.images import model
-from lddmm_torch.images.candidates import DETAILED, KernelChoice, ladder, with_kernel
+from lddmm_torch.images.kernels import default_kernel, multiscale_terms
+from lddmm_torch.images.selection import Selection
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty import noise
 from lddmm_torch.images.uncertainty.ensemble import StringRunner, brief_plan, run_strings
@@ -20,7 +22,7 @@ from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mea
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.reverse import distance, positions, whole_map
+from lddmm_torch.matching.reverse import distance, positions
 from lddmm_torch.matching.solution import Blocks
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import blurred, filtered
@@ -62,13 +64,13 @@ class Predictors(NamedTuple):
     coarse_contrast: Tensor
 
 
-def spread_of_strings(choice: KernelChoice, blocks: Blocks, flow: DiscreteFlow, fixed: Grid) -> Tensor:
+def spread_of_strings(selection: Selection, blocks: Blocks, flow: DiscreteFlow, fixed: Grid) -> Tensor:
     """Of a few short strings with the default noise, whatever strings the user has asked for. In world units."""
-    solver, pyramid = choice.solver, choice.solver.pyramid
+    solver, pyramid = selection.solver, selection.solver.pyramid
     count, iterations = constants.ERROR_STRINGS
     size = noise.noise_size(flow, pyramid)
     field = noise.default_noise(lower_grid(pyramid.box, fixed), size, constants.NOISE_SPACING * pyramid.unit)
-    plan = brief_plan(solver, choice.plan, iterations, size)
+    plan = brief_plan(solver, selection.plan, iterations, size)
     # The finest level would cost more than all of the others, and hardly changes the spread.
     plan = plan.through(plan.stages[:-1] or plan.stages)
     runner = StringRunner(solver, Settings(strings=count), plan, blocks, field.to(blocks[0].device), paired=True)
@@ -76,23 +78,20 @@ def spread_of_strings(choice: KernelChoice, blocks: Blocks, flow: DiscreteFlow, 
     return covariance.diagonal(dim1=-2, dim2=-1).sum(-1).sqrt()[None, None]
 
 
-def _rivals(pyramid: Pyramid, choice: KernelChoice) -> list[NodeMap]:
+def _rivals(pyramid: Pyramid, selection: Selection) -> list[NodeMap]:
     """From the same affine start, without the finest level: one with another similarity, and one with a soft kernel."""
-    usual, own = Settings(), choice.solver.model
-    plan = model.plan_of(usual, pyramid, Orientation.standard(pyramid.box), deeper=True)
-    coarsest = max(choice.plan.stages[0].shrink, 2)
-    plan = plan.through([stage for stage in plan.stages if 2 <= stage.shrink <= coarsest] or plan.stages[:1])
+    usual, own = Settings(), selection.solver.model
+    plan = model.annealed(model.plan_of(usual, pyramid, Orientation.standard(pyramid.box), deeper=True))
+    plan = plan.through(plan.stages[:-1] or plan.stages)
+    soft = default_kernel(replace(usual, **multiscale_terms(usual)), pyramid.unit, pyramid.extent)
 
-    def solver(settings: Settings) -> Solver:
-        energy = model.model_of(settings, choice.kernel, model.default_similarity(settings, pyramid.unit), pyramid)
-        return Solver(pyramid, replace(energy, full_step_width=own.full_step_width, axis=own.axis), choice.solver.world)
+    def rival(settings: Settings, kernel: Module) -> NodeMap:
+        energy = model.model_of(settings, kernel, model.default_similarity(settings, pyramid.unit), pyramid)
+        solution = Solver(pyramid, replace(energy, axis=own.axis), selection.solver.world).solve(plan)
+        return solution.map_of(solution.blocks)
 
-    soft = ladder(model.default_kernel(usual, pyramid.unit, pyramid.extent), model.kernel_scale(usual, pyramid))[
-        DETAILED
-    ]
     other = usual if own.describe else Settings(similarity="mind")
-    solvers = solver(other), with_kernel(solver(usual), soft, constants.FULL_STEP_WIDTH)
-    return [whole_map(each.solve(plan)) for each in solvers]
+    return [rival(other, selection.kernel if selection.evidence else soft), rival(usual, soft)]
 
 
 def local_match(pyramid: Pyramid, found: NodeMap, shrink: int) -> tuple[Tensor, Tensor]:
@@ -116,13 +115,13 @@ def _edges(pyramid: Pyramid, found: NodeMap) -> tuple[Tensor, Tensor]:
 
 
 def predictors(
-    pyramid: Pyramid, choice: KernelChoice, blocks: Blocks, flow: DiscreteFlow, found: NodeMap, fixed: Grid
+    pyramid: Pyramid, selection: Selection, blocks: Blocks, flow: DiscreteFlow, found: NodeMap, fixed: Grid
 ) -> Predictors:
-    """For the map that was `found` under a choice of kernel, from the descent's last state and its flow."""
+    """For the map that was `found` under a selection, from the descent's last state and its flow."""
     unit, grid = pyramid.unit, error_grid(pyramid)
     own, (unexplained, contrast) = positions(found, grid), local_match(pyramid, found, 2)
-    gaps = [distance(own, positions(rival, grid), grid) / unit for rival in _rivals(pyramid, choice)]
-    strings = on_grid(spread_of_strings(choice, blocks, flow, fixed), grid) / unit
+    gaps = [distance(own, positions(rival, grid), grid) / unit for rival in _rivals(pyramid, selection)]
+    strings = on_grid(spread_of_strings(selection, blocks, flow, fixed), grid) / unit
     shared_edges, unshared_edges = _edges(pyramid, found)
 
     def around(values: Tensor) -> Tensor:

@@ -9,10 +9,11 @@ import numpy as np
 from lddmm_torch import constants
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_grid, lower_matrix
-from lddmm_torch.images.candidates import KernelChoice
+from lddmm_torch.images.pair import Pair
+from lddmm_torch.images.path import Path
 from lddmm_torch.images.results.outcome import History
 from lddmm_torch.images.results.transform import FlowTransform
-from lddmm_torch.images.setup import Path, Setup
+from lddmm_torch.images.selection import Selection
 from lddmm_torch.images.uncertainty import noise
 from lddmm_torch.images.uncertainty.ensemble import Mapper, StringRunner, brief_plan, run_strings
 from lddmm_torch.images.uncertainty.labels import LabelVotes
@@ -21,18 +22,18 @@ from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.solution import Blocks
 
 
-def shaken(
-    setup: Setup,
-    choice: KernelChoice,
+def mean_string(
+    pair: Pair,
+    selection: Selection,
     start: tuple[Blocks, DiscreteFlow] | None,
     mapper: Mapper,
     report: Callable[[float], None],
-) -> tuple[Path, Spread]:
+) -> Path:
     """The mean string, and the spread around it. Strings go on from `start`, or begin at rest."""
-    solver, plan = choice.solver, choice.plan
+    solver, plan = selection.solver, selection.plan
     affine = lower_matrix(solver.world, solver.pyramid.ndim)
-    settings, pyramid, field = setup.settings, solver.pyramid, setup.components.noise
-    grid, labels, votes = setup.fixed.subject.image.grid, setup.moving.subject.labels, LabelVotes()
+    settings, pyramid, field = pair.settings, solver.pyramid, pair.components.noise
+    grid, labels, votes = pair.fixed.subject.image.grid, pair.moving.subject.labels, LabelVotes()
     labels = labels if settings.chosen_strings > 1 else None
     done = iter(np.linspace(0, 1, settings.chosen_strings + 1)[1:])
 
@@ -50,19 +51,19 @@ def shaken(
     else:
         field = noise.laid_on(field, grid)
         size = float(field.amplitude.square().mean().sqrt())
-    setup.choices["noise"] = repr(field)
     if blocks is not None:
         plan = brief_plan(solver, plan, settings.string_iterations or 1, size)
     field = field.to(pyramid.level(1).values.device)
     runner = StringRunner(solver, settings, plan, blocks, field, paired)
-    found = run_strings(runner, mapper, on_string, setup.components.are_built_in)
+    found = run_strings(runner, mapper, on_string, pair.components.are_built_in)
 
     nodes, ndim = lower_grid(found.grid, grid), grid.ndim
     tube = found.covariance[..., :ndim, :ndim].movedim(0, 3).reshape(*nodes.shape, -1).cpu().numpy()
     sample_size, tempering = found.weighing or (None, None)
+    notes = []
     if tempering is not None and tempering < 1:
-        setup.notes.append(f"EM's weights were tempered by the power {tempering:.2g}, so its answer is a tempered one")
+        notes.append(f"EM's weights were tempered by the power {tempering:.2g}, so its answer is a tempered one")
     entropy, volumes = (None, None) if labels is None else (votes.entropy(), votes.volumes())
     energies = found.logs[..., :2].sum(-1)
     spread = Spread(size, energies, Image(tube, nodes, "tube"), entropy, volumes, sample_size, tempering)
-    return Path(found.mean, History.of(found.logs.mean(1)), found.convergence), spread
+    return Path(found.mean, History.of(found.logs.mean(1)), found.convergence, None, spread, repr(field), tuple(notes))

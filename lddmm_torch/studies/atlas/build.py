@@ -15,7 +15,7 @@ from lddmm_torch.studies.atlas.members import read_members
 from lddmm_torch.studies.atlas.rounds import Rounds
 from lddmm_torch.studies.atlas.storage import FILES, KIND, TEMPLATE, write_atlas_summary, write_means
 from lddmm_torch.studies.entry import Entry, Row, add_reports, made_by_study
-from lddmm_torch.studies.fingerprints import fingerprint, first_fingerprints
+from lddmm_torch.studies.fingerprints import fingerprint, first_fingerprints, marked
 from lddmm_torch.studies.folders import VERSION, WORK, await_file, finished, study_folder, sweep
 from lddmm_torch.studies.summary import Outcome
 from lddmm_torch.studies.workers import Lost, Progress, Workers
@@ -39,7 +39,7 @@ def build_atlas(
     progress("reading", 0)
     members = read_members(images)
     job = [(member.folder, member.content) for member in members], settings, rounds
-    marks: tuple[str, ...] = (fingerprint(*job, outputs),)
+    marks: tuple[str, ...] = (fingerprint(*job, marked(outputs)),)
     with study_folder(directory, KIND, overwrite=overwrite) as study:
         # An atlas of the first release is kept only if it is finished, so that two solvers do not share the rounds.
         if not overwrite and finished(study, KIND, VERSION, earlier := first_fingerprints(*job, outputs=outputs)):

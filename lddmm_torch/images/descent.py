@@ -1,0 +1,61 @@
+"""The fourth step of a registration: the rest of the descent, and the strings if the settings ask for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lddmm_torch.images.pair import Pair
+from lddmm_torch.images.path import Path
+from lddmm_torch.images.results.outcome import History
+from lddmm_torch.images.selection import Selection
+from lddmm_torch.images.start.evidence import Start
+from lddmm_torch.images.stopwatch import Stopwatch
+from lddmm_torch.images.uncertainty.ensemble import Mapper
+from lddmm_torch.images.uncertainty.strings import mean_string
+from lddmm_torch.matching.following import follow
+
+
+def solve(pair: Pair, start: Start, selection: Selection, watch: Stopwatch, mapper: Mapper = map) -> Path:
+    settings, path = pair.settings, None
+    stochastic = settings.chosen_method != "beg"
+    from_rest = stochastic and settings.string_iterations is None and not start.target
+    if not from_rest or settings.error_map:
+        with watch.stage("descent"):
+            path = _descend(pair, start, selection, partial(watch.progress, "descent"))
+        if not stochastic:
+            return path
+    with watch.stage("strings"):
+        report = partial(watch.progress, "strings")
+        mean = mean_string(pair, selection, path.noise_free if path and not from_rest else None, mapper, report)
+    if path is None:
+        return mean
+    history = mean.history if from_rest else path.history
+    return replace(mean, history=history, noise_free=path.noise_free, notes=(*path.notes, *mean.notes))
+
+
+def _descend(pair: Pair, start: Start, selection: Selection, report: Callable[[float], None]) -> Path:
+    solver, plan, begun, blocks = selection.solver, selection.remaining, selection.begun, None
+    if pair.settings.is_linear:
+        rest = (problem := solver.problem(plan.stages[0])).at_rest()
+        return Path(flow := problem.flow(rest), noise_free=(problem.root.coefficients(rest), flow))
+    if start.target:
+        blocks = follow(solver, plan.through(plan.stages[:-1] or plan.stages), start.target)
+        plan = plan.through(plan.stages[-2:])
+    costs = [1 / stage.shrink ** (solver.pyramid.ndim - 1) for stage in plan.stages]
+    done = iter(np.cumsum(shares := np.repeat(costs, [stage.iterations for stage in plan.stages])) / shares.sum())
+
+    def progress() -> None:
+        report(next(done))
+
+    found = solver.resume(begun, plan, progress) if begun else solver.solve(plan, blocks, progress=progress)
+    notes = []
+    if not start.target and not found.beats_its_start(pair.moving.subject.image.name):
+        for tensor in found.last.state, *found.blocks:
+            tensor.zero_()
+        notes.append("no deformation matched the images better than the start, so none was added")
+    flow = found.problem.flow(found.last.state)
+    return Path(flow, History.of(found.logs[0]), found.convergence[0], (found.blocks, flow), notes=tuple(notes))

@@ -1,0 +1,62 @@
+"""How soft the kernel may be at its fine scales, from what a pair shows on the coarse levels.
+
+docs/model.md gives the reasoning, and docs/benchmark.md how the constants were checked.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lddmm_torch import constants
+from lddmm_torch.matching.evidence import local_fit, weighted_mean
+from lddmm_torch.matching.level import Level
+from lddmm_torch.matching.mismatch import NodeMap
+from lddmm_torch.matching.reverse import distance, positions
+from lddmm_torch.matching.volume import blurred, cleared
+from lddmm_torch.ops.layout import index_grid
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Of a map's detail, which is what smoothing removes. U(α) is the unexplained share with α times that detail.
+
+    Attributes:
+        gain: U(0)/U(1) − 1. It is near 0 if the images have no use for the detail.
+        persistence: (U(0) − U(2))/(U(0) − U(1)). It is 0 if the detail is at its optimum already, and 2 if twice as
+            much gains twice as much, because the kernel has held it back.
+        disagreement: the mean distance between the maps of the two directions, in voxels of the level.
+    """
+
+    gain: float
+    persistence: float
+    disagreement: float
+
+    @classmethod
+    def of(cls, level: Level, found: NodeMap, directions: tuple[NodeMap, NodeMap]) -> Evidence:
+        shift = (found.nodes - index_grid(found.grid.shape, found.nodes)).movedim(-1, 1).contiguous()
+        fine = (shift - blurred(shift, found.grid, constants.DETAIL_OF_MAP * level.spacing)).movedim(1, -1)
+        explained, variance, weight = local_fit(level, found)
+        weight = cleared(weight, level.radius)
+        fits = (local_fit(level, found._replace(nodes=found.nodes + sign * fine))[0] for sign in (-1, 1))
+        own, without, doubled = (1 - weighted_mean(each, weight * variance) for each in (explained, *fits))
+        forward, backward = (positions(each, level.grid) for each in directions)
+        gap = distance(forward, backward, level.grid) / level.spacing
+        least = constants.LEAST_CHANGE
+        return cls(
+            gain=(max(without - own, 0) + least) / max(own, least),
+            persistence=(max(without - doubled, 0) + least) / (max(without - own, 0) + least),
+            disagreement=weighted_mean(gap, weight * variance.sqrt()),
+        )
+
+    @property
+    def softness(self) -> float:
+        """The factor on the finest scale's amplitude. Each piece of evidence keeps a share of the most."""
+        least, most = constants.SOFTNESS
+        kept = _share(self.gain, *constants.HALF_GAIN) * _share(self.persistence, *constants.HALF_PERSISTENCE)
+        kept *= 1 - _share(self.disagreement, *constants.HALF_DISAGREEMENT)
+        return least + (most - least) * kept
+
+
+def _share(value: float, half: float, power: float) -> float:
+    """Hill's function, which rises from 0 to 1."""
+    return float(1 - 1 / (1 + (value / half) ** power))

@@ -1,0 +1,94 @@
+"""Which voxels have no counterpart: a lesion, a tear, burnt-in marks, or whatever else only one image shows.
+
+As in Tward et al. (2020), they are the outliers of the relation between the two images' intensities. Here a voxel may
+take its counterpart from anywhere within a reach, so that what is merely misaligned keeps its weight.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lddmm_torch import constants
+from lddmm_torch.matching.evidence import warped_and_weight
+from lddmm_torch.matching.level import Level
+from lddmm_torch.matching.mismatch import NodeMap
+from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.reverse import moving_in_fixed_world
+from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
+
+_BINS, _SAMPLES = 24, 100_000  # bins on either side of zero
+_LEAST_SAMPLES = 20  # of a bin whose quartiles are to be believed
+_RANGE = 1.5  # of prepared intensities, on either side of zero
+_LIFT = 4.0  # more than that whole range
+_TUKEY = 1.5
+
+
+def _fences(own: Tensor, other: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Tukey's fences for `own` at each voxel, among the voxels at which `other` has about the same intensity."""
+    place = (other / _RANGE).clamp_(-1, 1).add_(1).mul_(_BINS)
+    values, places, counted = (x.flatten()[:: max(x.numel() // _SAMPLES, 1) | 1] for x in (own, place, weight))
+    # One sort orders the values of all bins, each of which is lifted above the one before.
+    lifts = torch.arange(2 * _BINS + 3, device=own.device) * _LIFT
+    ordered = torch.where(counted > 0.5, values + places.round() * _LIFT, torch.inf).sort().values
+    starts = torch.searchsorted(ordered, lifts - _LIFT / 2)
+    starts, counts = starts[:-1], starts.diff()
+    low, high = (ordered[(starts + counts * n // 4).clamp(max=len(ordered) - 1)] - lifts[:-1] for n in (1, 3))
+    fences = (
+        torch.where(counts < _LEAST_SAMPLES, sign * _LIFT, quartile + sign * _TUKEY * (high - low))
+        for sign, quartile in ((-1, low), (1, high))
+    )
+    below, onward = place.long(), place.frac()
+    least, most = (fence[below].lerp_(fence[1:][below], onward) for fence in fences)
+    return least, most
+
+
+def _highest(values: Tensor, radius: list[int]) -> Tensor:
+    """In the box around each voxel."""
+    values = values.clone()
+    for axis, steps in enumerate(radius, 2):
+        for _ in range(min(steps, length := values.shape[axis] - 1)):
+            pairs = torch.maximum(values.narrow(axis, 0, length), values.narrow(axis, 1, length))
+            values.narrow(axis, 0, length).copy_(pairs)
+            values.narrow(axis, 1, length).clamp_(min=pairs)
+    return values
+
+
+def _past(values: Tensor, limit: float) -> Tensor:
+    """0 up to the limit, and 1 from twice that."""
+    return (values / limit).sub_(1).clamp_(0, 1)
+
+
+def unmatched(level: Level, found: NodeMap, reach: float) -> Tensor:
+    """From 0 to 1, how surely each fixed voxel has no counterpart within that world distance of where a map leads."""
+    warped, weight = warped_and_weight(level, found)
+    own, radius = level.values.mean(1, True), np.round(reach / level.grid.spacing).astype(int).tolist()
+    other, around, (core, speck) = warped.mean(1, True), boxes(own, radius), constants.CORE
+
+    def outlying(least: Tensor, most: Tensor) -> Tensor:
+        return _past(torch.maximum(own - most, least - own), constants.OUTLIER).mul_(weight)
+
+    # A descent drags what is most alike into a lesion, which then widens that intensity's fences. So it is left out.
+    crowded = _past(filtered(outlying(*_fences(own, other, weight)), around), core)
+    least, most = _fences(own, other, weight * (1 - crowded))
+    here, all_around = outlying(least, most), outlying(-_highest(-least, radius), _highest(most, radius))
+    # The rim of such a region has counterparts within reach. It goes with its core, if that is more than a speck.
+    cores = _past(filtered(all_around, around) / (filtered(here, around) + speck), core)
+    return _highest(cores, radius).mul_(here) if cores.any() else cores
+
+
+def without_unmatched(pyramid: Pyramid, shrink: int, found: NodeMap, inverse: NodeMap, reach: float) -> Pyramid | None:
+    """The pair, with less weight on each image's `unmatched` voxels of that level. None if there are next to none."""
+    level, finest, world = pyramid.level(shrink), pyramid.level(1), found.world
+    reverse = Level(moving_in_fixed_world(level, world, 0), level.fixed, level.spacing, level.ndim, level.reach, False)
+
+    def weighted(volume: Volume, lost: Tensor, matrix: np.ndarray) -> Volume:
+        if not (trust := float(_past(lost.sum() / level.voxels, constants.LEAST_UNMATCHED))):
+            return volume
+        kept = 1 - resampled(trust * lost, level.grid, matrix[None], volume.grid)
+        return replace(volume, mask=kept if volume.mask is None else kept * volume.mask)
+
+    fixed = weighted(finest.fixed, unmatched(level, found, reach), np.eye(4))
+    moving = weighted(finest.moving, unmatched(reverse, inverse._replace(world=np.eye(4)), reach), np.linalg.inv(world))
+    return None if fixed is finest.fixed and moving is finest.moving else pyramid.with_images(fixed, moving)

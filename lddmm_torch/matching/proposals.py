@@ -1,0 +1,33 @@
+"""The choice among starts for the fine levels, when the two directions have slid into different matches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from lddmm_torch import constants
+from lddmm_torch.matching.displacements import searched_map
+from lddmm_torch.matching.evidence import FineDetail
+from lddmm_torch.matching.following import follow
+from lddmm_torch.matching.plan import Plan
+from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
+from lddmm_torch.matching.solution import Solution
+from lddmm_torch.matching.solver import Solver
+
+
+def best_proposal(solver: Solver, plan: Plan, mean: Solution, directions: Sequence[Solution]) -> tuple[Solution, bool]:
+    """The best descent to the last level but one, and whether it began with the search over displacements.
+
+    The mean, the better direction and that search each propose a start. The detail of the last level, which none of
+    them has seen, judges them.
+    """
+    pyramid, done = solver.pyramid, len(mean.stages)
+    coarse, following = plan.through(plan.stages[:done]), plan.through(plan.stages[done:-1])
+    detail = FineDetail(pyramid.level(plan.stages[-1].shrink))
+    proposals = [mean, max(directions, key=lambda each: detail.agreement(each.map_of(each.blocks)))]
+    if solver.model.axis is None:
+        shrinks = coarse.stages[-1].shrink, pyramid.shrink_for(constants.SEARCHED_VOXELS), coarse.stages[0].shrink
+        target = searched_map(pyramid.level(sorted(shrinks)[1]), solver.world)
+        proposals.append(replace(mean, blocks=follow(solver, coarse, target)))
+    at_once = room_side_by_side(pyramid.level(following.stages[-1].shrink))
+    solutions = side_by_side(lambda proposal: solver.resume(proposal, following), proposals, at_once)
+    number, best = max(enumerate(solutions), key=lambda each: detail.agreement(each[1].map))
+    return best, number == 2

@@ -1,0 +1,66 @@
+"""What only one image shows loses its weight, and the rest is matched as if it had been masked."""
+
+import numpy as np
+import pytest
+from phantoms import centred_grid
+from scipy.ndimage import binary_dilation, gaussian_filter, map_coordinates
+from textures import errors, noisy_pair, sway, texture
+
+from lddmm_torch import Image, Registration, RegistrationResult, read_image
+from lddmm_torch.report.views import Views
+
+GRID = centred_grid((128, 128))
+X, Y = np.moveaxis(GRID.points(), -1, 0)
+FLAWS = {
+    "dark lesion": (np.hypot(X - 15, Y + 10) < 13, 0.0),
+    "bright lesion": (np.hypot(X + 20, Y) < 13, 1.6),
+    "tear": ((np.abs(X + 0.3 * Y) < 4) & (np.abs(Y) < 45), 0.0),
+    "lettering": ((gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 1.5) > 0) & (np.abs(X) < 9), 1.6),
+}
+
+
+def tissue(points):
+    return 0.5 + texture(points) / 2
+
+
+@pytest.mark.parametrize("side", ["fixed", "moving"])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flaw_is_left_out_as_if_it_were_masked(flaw, side):
+    (region, value), (fixed, moving) = FLAWS[flaw], noisy_pair(GRID, noise=0.005, pattern=tissue)
+    images = {"fixed": fixed, "moving": moving}
+    images[side] = Image(np.where(region, value, images[side].array).astype(np.float32), GRID)
+    free, masked = (
+        Registration(init="none")(**images, **masks) for masks in ({}, {f"{side}_mask": Image(~region, GRID)})
+    )
+    assert errors(free).mean() < errors(masked).mean() + 0.1
+    if side == "moving":
+        region = map_coordinates(region * 1.0, np.moveaxis(GRID.to_index(sway(GRID.points())), -1, 0), order=1) > 0.5
+    rest = ~binary_dilation(region, iterations=3) & (np.maximum(np.abs(X), np.abs(Y)) < 50)
+    assert free.weights.array[region].mean() < 0.5 and free.weights.array[rest].mean() > 0.99
+
+
+def test_a_lesion_in_a_volume_is_found_under_an_affine_start():
+    grid = centred_grid((56, 52, 48))
+    fixed, moving = noisy_pair(grid, lambda points: 1.05 * points + [3, -2, 1], noise=0.005, pattern=tissue)
+    lesion = np.linalg.norm(grid.points() - [8, 0, 0], axis=-1) < 9
+    result = Registration()(fixed, Image(np.where(lesion, 0, moving.array), grid))
+    distance = np.linalg.norm(1.05 * grid.points() + [3, -2, 1] - [8, 0, 0], axis=-1)
+    assert (
+        result.weights.array[distance < 7].mean() < 0.5 < result.weights.array[(distance > 11) & (distance < 14)].min()
+    )
+
+
+def test_what_is_only_misaligned_or_of_another_contrast_keeps_its_weight():
+    fixed, moving = noisy_pair(GRID, noise=0.02)
+    result = Registration(init="none")(fixed, Image(np.abs(moving.array - 0.5), GRID))
+    assert result.weights.array[np.maximum(np.abs(X), np.abs(Y)) < 50].min() > 0.99
+
+
+def test_the_weights_are_written_stored_and_shown(tmp_path):
+    images, mask = noisy_pair(GRID), X < 20
+    result = Registration(init="none")(*images, fixed_mask=Image(mask, GRID))
+    assert result.weights.array[~mask].max() == 0 and result.weights.array[50, 64] == pytest.approx(1)
+    result.save(tmp_path / "out")
+    for stored in read_image(tmp_path / "out" / "weights.nii.gz"), RegistrationResult.load(tmp_path / "out").weights:
+        np.testing.assert_array_equal(stored.array, result.weights.array)
+    assert Views(result).weights() and not Views(Registration(init="none")(images[0], images[0])).weights()
