@@ -118,6 +118,10 @@ HALF_GAIN, HALF_PERSISTENCE, HALF_DISAGREEMENT = (0.04, 2), (0.65, 8), (1.5, 2)
 LEAST_CHANGE = 3e-4
 """Of an unexplained share. It is added to both sides of a ratio, so that images without noise keep a soft kernel."""
 
+LEAD_OF_START, FROM_THE_START = (1.1, 0.015), 0.15
+"""The affine start is preferred to the coarse levels if it lines up detail better by this factor, and by more than
+chance. The amplitudes then take the last factor, or the same outlines would mislead the fine levels."""
+
 FULL_STEP_WIDTH = 4
 """A wider Gaussian has done its work on a coarser level. It takes shorter steps, or it would shake the finer ones."""
 

@@ -37,10 +37,10 @@ def multiscale_terms(settings: Settings) -> Terms:
     return Terms(kernel_widths=tuple(terms), kernel_amplitudes=tuple(terms.values()))
 
 
-def softened(terms: Terms, softness: float) -> Terms:
-    """The finest amplitudes take that factor. Wider ones, which more voxels decide, take a root of it."""
+def softened(terms: Terms, softness: float, scale: float = 1.0) -> Terms:
+    """All amplitudes take the `scale`. The finest take the `softness`, and wider ones a root of it."""
     powers = (math.sqrt(min(constants.DETAIL[0] / width, 1)) for width in terms["kernel_widths"])
-    amplitudes = (a * softness**power for a, power in zip(terms["kernel_amplitudes"], powers, strict=True))
+    amplitudes = (scale * a * softness**power for a, power in zip(terms["kernel_amplitudes"], powers, strict=True))
     return Terms(kernel_widths=terms["kernel_widths"], kernel_amplitudes=tuple(amplitudes))
 
 

@@ -17,8 +17,9 @@ from lddmm_torch.images.softness import Evidence
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.matching.both_ways import solve_both_ways
 from lddmm_torch.matching.counterparts import without_unmatched
+from lddmm_torch.matching.evidence import FineDetail
 from lddmm_torch.matching.plan import Plan
-from lddmm_torch.matching.proposals import best_proposal
+from lddmm_torch.matching.proposals import best_proposal, start_is_better
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.nn import LNCC
@@ -72,18 +73,25 @@ def select(pair: Pair, start: Start) -> Selection:
     solver, begun, estimates = _on_counterparts(selection.solver, plan.through(plan.stages[:coarse]), is_costly)
     found, forward, backward = map(begun.map_of, (begun.blocks, *estimates))
     evidence = Evidence.of(begun.problem.mismatch.level, found, (forward, backward))
-    figures = {}
-    if settings.chooses_kernel:
-        terms, figures = softened(terms, evidence.softness), asdict(evidence) | {"softness": evidence.softness}
-    selection = _under(terms, settings, solver, plan)
+    softness = evidence.softness if settings.chooses_kernel else 1.0
+    selection = _under(softened(terms, softness), settings, solver, plan)
 
     begun, *directions = (_carried_over(begun, blocks, selection.solver) for blocks in (begun.blocks, *estimates))
     following, searched = plan.through(plan.stages[coarse:-1]), False
+    detail = FineDetail(solver.pyramid.level(plan.stages[-1].shrink))
     if following.stages and evidence.disagreement > 1:
-        begun, searched = best_proposal(selection.solver, plan, begun, directions)
+        begun, searched = best_proposal(selection.solver, plan, begun, directions, detail)
     elif following.stages and not is_costly:
         begun = solve_both_ways(selection.solver, following, begun)[0]
-    return replace(selection, begun=begun, evidence=figures, searched=searched)
+    else:
+        begun = selection.solver.resume(begun, following)
+    selection = replace(selection, begun=begun, searched=searched)
+    if not settings.chooses_kernel:
+        return selection
+    if following.stages and start_is_better(detail, found, begun):
+        terms = softened(terms, softness := constants.SOFTNESS[0], constants.FROM_THE_START)
+        selection = _under(terms, settings, replace(solver, pyramid=pyramid), plan.through(plan.stages[coarse:]))
+    return replace(selection, evidence=asdict(evidence) | {"softness": softness})
 
 
 def _under(terms: Terms, settings: Settings, solver: Solver, plan: Plan) -> Selection:
@@ -95,7 +103,7 @@ def _paced(plan: Plan, coarse: int, is_costly: bool) -> Plan:
     """More iterations where they are cheap. A costly image ends with fewer and longer steps, which are less steady."""
     stages = [
         replace(
-            stage, iterations=max(round(stage.iterations / constants.PACE), 1), step_size=constants.PACE, brisk=True
+            stage, iterations=max(round(stage.iterations / constants.PACE), 1), step_size=constants.PACE, short_run=True
         )
         if is_costly and number >= coarse
         else replace(stage, iterations=round(stage.iterations * constants.PACE))

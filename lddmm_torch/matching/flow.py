@@ -83,13 +83,13 @@ class DiscreteFlow:
                 if not any(corners.any() for corners in bad):
                     break
                 for corners, nodes in zip(bad, maps, strict=True):
-                    flow = flow._calmed(corners, nodes, attempt)
+                    flow = flow._smoothed_around(corners, nodes, attempt)
             shift = (maps[0] - index_grid(self.grid.shape, maps[0]))[0]
             if not folds(flow, shift):
                 return flow, shift
         raise RegistrationError("no map without folds was found; raise the stiffness")
 
-    def _calmed(self, bad: Tensor, nodes: Tensor, attempt: int) -> DiscreteFlow:
+    def _smoothed_around(self, bad: Tensor, nodes: Tensor, attempt: int) -> DiscreteFlow:
         # The trouble lies anywhere along the paths of those nodes.
         where = bad[0].nonzero()
         starts, ends = where.to(nodes), nodes[0, *where.T, :3]

@@ -21,7 +21,7 @@ class Stage:
         stiffness: a factor on λ².
         step_size: a factor on Adam's steps.
         full_step_width: in voxels of the level. Adam's steps for wider scales of the kernel are shorter.
-        brisk: see `Adam`.
+        short_run: see `Adam`.
         narrowest_only: whether Adam leaves the wider scales of the kernel as they are.
     """
 
@@ -31,7 +31,7 @@ class Stage:
     stiffness: float = 1.0
     step_size: float = 1.0
     full_step_width: float = math.inf
-    brisk: bool = False
+    short_run: bool = False
     narrowest_only: bool = False
 
 

@@ -123,4 +123,4 @@ class Solver:
             rates.append(block.merged * settled * min(reach / block.gain, constants.LONGEST_STEP * stage.shrink))
             # The gradient of a coefficient that stands for a wide cell gathers more voxels.
             floors.append(faint * block.merged * block.amplitude * math.sqrt(cell) / root_steps)
-        return Adam(sizes=root.sizes, rates=rates, floors=floors, brisk=stage.brisk)
+        return Adam(sizes=root.sizes, rates=rates, floors=floors, short_run=stage.short_run)

@@ -23,14 +23,14 @@ class Adam:
         sizes: the state is cut into blocks of these lengths.
         rates: for each block, the length of a vector's first steps.
         floors: for each block, the size of gradient below which steps are proportional to it.
-        brisk: for a short descent. It remembers less, sets off at once and cools only as far as its iterations can
+        short_run: for a short descent. It remembers less, sets off at once and cools only as far as its iterations can
             afford, which saves a third of them. Fresh noise needs the longer memory, and overrides this.
     """
 
     sizes: Sequence[int]
     rates: Sequence[float]
     floors: Sequence[float]
-    brisk: bool = False
+    short_run: bool = False
 
     def start(self, problem: Problem, schedule: Schedule) -> Search:
         return _AdamSearch(self, schedule)
@@ -42,7 +42,7 @@ class _AdamSearch:
         self.taken = self.remembered = 0
         # The first step of Adam has full length whatever the gradient, which may throw a good start away.
         self.mean_decay, self.warm_steps, self.last_rate = 0.7, min(3, 1 + iterations / 4), _LAST_RATE
-        if settings.brisk and not schedule.fresh_noise:
+        if settings.short_run and not schedule.fresh_noise:
             self.mean_decay, self.warm_steps, self.last_rate = 0.5, 1, min(max(3 / iterations, _LAST_RATE), 0.3)
 
     def forget(self) -> None:

@@ -18,7 +18,7 @@ PRESETS = {name: ("--preset", name) for name in ("fast", "default", "accurate")}
 def applies(tool: str, case: Case) -> bool:
     """Pictures have one recipe of greedy's, and FireANTs has no affine stage here."""
     if is_picture(case["fixed"]):
-        return tool in (*PRESETS, "baseline", "greedy", "ants")
+        return tool in (*PRESETS, "baseline", "greedy", "ants", "elastix")
     return tool != "fireants" or case["init"] == "none"
 
 

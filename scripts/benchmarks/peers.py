@@ -3,7 +3,7 @@
     python scripts/benchmarks/peers.py TOOL FIXED MOVING WARP THREADS [--affine] [--mask FILE]
 
 The settings are each tool's defaults or those that it recommends for brains; pictures get greedy's recipe for slides.
-`pip install ".[benchmark]"` brings greedy, ANTs and ConvexAdam.
+`pip install ".[benchmark]"` brings greedy, ANTs, elastix and ConvexAdam.
 FireANTs needs `pip install --no-deps fireants`, as it pins an old SimpleITK, and then whatever it asks for.
 """
 
@@ -84,6 +84,24 @@ def run_fireants(job: argparse.Namespace, scratch: Path) -> None:
     solver.save_as_ants_transforms(job.warp)
 
 
+def run_elastix(job: argparse.Namespace, scratch: Path) -> None:
+    """Its own parameter maps, by mutual information. Their spacing of knots is in mm, so it is set to 16 voxels."""
+    import itk
+
+    fixed, moving = (itk.imread(path, itk.F) for path in (job.fixed, job.moving))
+    stages = itk.ParameterObject.New()
+    if job.affine:
+        stages.AddParameterMap(stages.GetDefaultParameterMap("affine"))
+        stages.SetParameter(0, "AutomaticTransformInitialization", "true")
+    stages.AddParameterMap(stages.GetDefaultParameterMap("bspline", 4, 16 * min(fixed.GetSpacing())))
+    stages.SetParameter(int(job.affine), "MaximumNumberOfIterations", "500")
+    options = {"fixed_mask": itk.imread(job.mask, itk.UC)} if job.mask else {}
+    _, found = itk.elastix_registration_method(
+        fixed, moving, parameter_object=stages, number_of_threads=int(job.threads), **options
+    )
+    itk.imwrite(itk.transformix_deformation_field(moving, found, output_directory=str(scratch)), job.warp)
+
+
 def run_convexadam(job: argparse.Namespace, scratch: Path) -> None:
     """It takes two arrays of cubic voxels on one grid. Having no affine stage, it is given the centres of mass."""
     import numpy as np
@@ -124,6 +142,7 @@ TOOLS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
     "greedy-search-affine": partial(run_greedy, levels="", search=True),
     "convexadam": run_convexadam,
     "ants": run_ants,
+    "elastix": run_elastix,
     "fireants": run_fireants,  # has no affine stage here
 }
 

@@ -56,6 +56,15 @@ def test_what_is_only_misaligned_or_of_another_contrast_keeps_its_weight():
     assert result.weights.array[np.maximum(np.abs(X), np.abs(Y)) < 50].min() > 0.99
 
 
+def test_an_aligned_image_like_pet_is_not_drawn_to_the_outline(data):
+    """It is blurred and shows the grey matter, so its brightest rim lies inside the outline of the MRI."""
+    folder = min((data / "brain2d-neurite-oasis").glob("OASIS*"))
+    scan, tissues = (read_image(folder / f"slice_{name}.nii.gz") for name in ("norm", "seg4"))
+    uptake = gaussian_filter(np.choose(tissues.array.astype(int), [0, 1, 1, 0.25, 0]), 2.5)
+    result = Registration(init="none")(scan, Image(uptake.astype(np.float32), scan.grid))
+    assert np.linalg.norm(result.displacement.array[scan.array > 0], axis=-1).mean() < 1
+
+
 def test_the_weights_are_written_stored_and_shown(tmp_path):
     images, mask = noisy_pair(GRID), X < 20
     result = Registration(init="none")(*images, fixed_mask=Image(mask, GRID))

@@ -60,9 +60,14 @@ class _Oriented:
         return scaled
 
 
-def prepare_pair(fixed: Subject, moving: Subject, settings: Settings) -> tuple[Prepared, Prepared]:
+def prepare_pair(
+    fixed: Subject, moving: Subject, settings: Settings, aperture: bool = True
+) -> tuple[Prepared, Prepared]:
+    """With `aperture`, an outline that both images share is taken for the instrument's, and masked."""
     fixed, moving = check_pair(fixed, moving)
-    pairs = [_oriented_pair(*pair, settings) for pair in [(fixed, moving), *channel_pairs(fixed, moving, settings)]]
+    pairs = [
+        _oriented_pair(*pair, settings, aperture) for pair in [(fixed, moving), *channel_pairs(fixed, moving, settings)]
+    ]
     if settings.label_weight:
         pairs.append([_as_it_is(subject) for subject in label_pair(fixed, moving)])
     firsts, seconds = zip(*pairs, strict=True)
@@ -87,11 +92,12 @@ def _as_it_is(subject: Subject) -> _Oriented:
     return _Oriented(subject, values, orientation.grid, mask, [(np.float32(0), np.float32(1))] * len(values))
 
 
-def _oriented_pair(fixed: Subject, moving: Subject, settings: Settings) -> list[_Oriented]:
+def _oriented_pair(fixed: Subject, moving: Subject, settings: Settings, aperture: bool) -> list[_Oriented]:
     grey = len(fixed.image.channels_first) != len(moving.image.channels_first)
     on_zero = _lies_on_zero(fixed) and _lies_on_zero(moving)
     pair = [_oriented(subject, grey, settings.tensors, on_zero) for subject in (fixed, moving)]
-    if pair[0].grid.shape == pair[1].grid.shape and same_aperture(*(x.scaled(thinned(x.values)) for x in pair)):
+    may_share = aperture and pair[0].grid.shape == pair[1].grid.shape
+    if may_share and same_aperture(*(x.scaled(thinned(x.values)) for x in pair)):
         pair = [_within_aperture(image) for image in pair]
     return pair
 

@@ -102,7 +102,7 @@ class StringRunner:
     def __call__(self, numbers: Sequence[int]) -> list[String]:
         with torch.no_grad():
             descent = self._descent(numbers, len(numbers))
-            flows = _shaken(descent, numbers)
+            flows = _with_noise(descent, numbers)
             # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
             fixed_noise = self.settings.chosen_method == "zero-temperature"
             drifts = flows if fixed_noise else descent.problem.flow(descent.last.state)
@@ -118,10 +118,10 @@ class StringRunner:
         assert found.effective_sample_size is not None and found.tempering is not None
         weighing = float(found.effective_sample_size[-1]), float(found.tempering[-1])
         shared = drift, descent.logs[0], descent.convergence[0], weighing
-        return (String(_shaken(descent, [number]), *shared) for number in range(count))
+        return (String(_with_noise(descent, [number]), *shared) for number in range(count))
 
 
-def _shaken(descent: Solution, strings: Sequence[int]) -> DiscreteFlow:
+def _with_noise(descent: Solution, strings: Sequence[int]) -> DiscreteFlow:
     problem, last = descent.problem, descent.last
     return problem.flow(last.state, problem.draw_noise(strings, last.next_draw) if last.noise is None else last.noise)
 
@@ -190,4 +190,4 @@ def brief_plan(solver: Solver, plan: Plan, iterations: int, size: float) -> Plan
     ]
     brief.append(replace(last, iterations=2 * iterations if small or not nested else math.ceil(iterations / 3)))
     step = min(1, 2 * noise)
-    return plan.through([replace(s, stiffness=1, step_size=step, brisk=True, narrowest_only=False) for s in brief])
+    return plan.through([replace(s, stiffness=1, step_size=step, short_run=True, narrowest_only=False) for s in brief])

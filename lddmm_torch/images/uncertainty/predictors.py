@@ -21,6 +21,7 @@ from lddmm_torch.images.uncertainty.ensemble import StringRunner, brief_plan, ru
 from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
+from lddmm_torch.matching.plan import Plan
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import distance, positions
 from lddmm_torch.matching.solution import Blocks
@@ -85,13 +86,15 @@ def _rivals(pyramid: Pyramid, selection: Selection) -> list[NodeMap]:
     plan = plan.through(plan.stages[:-1] or plan.stages)
     soft = default_kernel(replace(usual, **multiscale_terms(usual)), pyramid.unit, pyramid.extent)
 
-    def rival(settings: Settings, kernel: Module) -> NodeMap:
+    def rival(settings: Settings, kernel: Module, plan: Plan) -> NodeMap:
         energy = model.model_of(settings, kernel, model.default_similarity(settings, pyramid.unit), pyramid)
         solution = Solver(pyramid, replace(energy, axis=own.axis), selection.solver.world).solve(plan)
         return solution.map_of(solution.blocks)
 
     other = usual if own.describe else Settings(similarity="mind")
-    return [rival(other, selection.kernel if selection.evidence else soft), rival(usual, soft)]
+    # With the default's own plan the soft rival would repeat the default's mistakes.
+    trusting = plan.through([replace(stage, stiffness=1) for stage in plan.stages])
+    return [rival(other, selection.kernel if selection.evidence else soft, plan), rival(usual, soft, trusting)]
 
 
 def local_match(pyramid: Pyramid, found: NodeMap, shrink: int) -> tuple[Tensor, Tensor]:

@@ -122,7 +122,8 @@ class RegisterSubject:
         with noted_warnings() as notes:
             template, image = read_image(self.template), read_member(path)
             template = Image(template.array, template.grid, str(self.entry.study / "template.nii.gz"))
-            pair = prepare_pair(Subject(template), Subject(image), self.settings)
+            # A template has its outline from the subjects, and must keep it.
+            pair = prepare_pair(Subject(template), Subject(image), self.settings, aperture=False)
         grid = template.grid
         pulled = PullBack(image, grid, len(template.channels_first))
 
