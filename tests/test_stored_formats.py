@@ -33,3 +33,12 @@ def test_a_stored_verdict_and_error_map_open_with_their_transform(name):
     assert result.verdict == "good" and result.verdict.figures["edge_agreement"] > 0
     np.testing.assert_array_equal(result.error.array, read_image(folder / "error.nii.gz").array)
     np.testing.assert_allclose(result.displacement.array, read_transform(folder / "warp.nii.gz").field.array, atol=1e-4)
+
+
+def test_stored_weights_and_their_kernel_open():
+    folder = Path(__file__).parent / "stored" / "registration-2-weights"
+    result = RegistrationResult.load(folder)
+    np.testing.assert_array_equal(result.weights.array, read_image(folder / "weights.nii.gz").array)
+    assert Registration(**result.kernel).settings.kernel_widths == (32, 16, 8, 4, 2) and result.evidence["softness"] > 0
+    earlier = RegistrationResult.load(folder.with_name("registration-2"))
+    assert earlier.weights is None and earlier.kernel is None and not earlier.evidence

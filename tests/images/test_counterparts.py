@@ -58,11 +58,11 @@ def test_what_is_only_misaligned_or_of_another_contrast_keeps_its_weight():
 
 def test_an_aligned_image_like_pet_is_not_drawn_to_the_outline(data):
     """It is blurred and shows the grey matter, so its brightest rim lies inside the outline of the MRI."""
-    folder = min((data / "brain2d-neurite-oasis").glob("OASIS*"))
-    scan, tissues = (read_image(folder / f"slice_{name}.nii.gz") for name in ("norm", "seg4"))
-    uptake = gaussian_filter(np.choose(tissues.array.astype(int), [0, 1, 1, 0.25, 0]), 2.5)
-    result = Registration(init="none")(scan, Image(uptake.astype(np.float32), scan.grid))
-    assert np.linalg.norm(result.displacement.array[scan.array > 0], axis=-1).mean() < 1
+    scan, tissues = (
+        read_image(data / "brain3d-ibsr18" / f"IBSR_01{part}.nii.gz").array[::2, ::2, ::2] for part in ("", "_seg")
+    )
+    result = Registration(init="none")(scan, gaussian_filter((tissues == 2) + 0.25 * (tissues == 3), 1.5))
+    assert np.linalg.norm(result.displacement.array[scan > 0], axis=-1).mean() < 0.5
 
 
 def test_the_weights_are_written_stored_and_shown(tmp_path):
