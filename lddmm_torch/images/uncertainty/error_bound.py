@@ -15,14 +15,14 @@ from lddmm_torch.matching.volume import blurred
 from lddmm_torch.ops.layout import affine_image
 
 # scripts/fit_error_bound refits the scale and the powers. Below its floor a predictor is within its own noise.
-SCALE = 5.59
+SCALE = 5.24
 POWERS_AND_FLOORS = {
-    "typical_gap": (0.95, 0.05),
-    "disagreement": (0.18, 0.05),
-    "unexplained": (0.14, 0.05),
-    "unshared_edges": (0.32, 0.05),
-    "shared_edges": (-0.12, 0.05),
-    "coarse_contrast": (0.13, 0.003),
+    "typical_gap": (1.04, 0.05),
+    "disagreement": (0.06, 0.05),
+    "unexplained": (0.20, 0.05),
+    "unshared_edges": (0.27, 0.05),
+    "shared_edges": (-0.14, 0.05),
+    "coarse_contrast": (0.15, 0.003),
 }
 
 _RADIAL_SHARE = 0.55  # the 90% quantile of one component of a Gaussian, over that of its length: 0.60 in 2D, 0.51 in 3D
