@@ -127,7 +127,7 @@ FULL_STEP_WIDTH = 4
 
 PACE, COSTLY, NARROWEST_STEP = 1.5, 2_500_000, 3.6
 """The default's levels get this many times their iterations. With more voxels than the second number, the fine ones
-get as many times fewer and longer steps instead. The last then ends before the wide Gaussians would settle, so only
+get as many times fewer and longer steps instead. A short last one ends before the wide Gaussians would settle, so only
 the narrowest moves, and about as far as all would together."""
 
 DETAIL_WIDTH, DETAIL_FLOOR = 0.4, 3e-6

@@ -109,7 +109,7 @@ def _paced(plan: Plan, coarse: int, is_costly: bool) -> Plan:
         else replace(stage, iterations=round(stage.iterations * constants.PACE))
         for number, stage in enumerate(plan.stages)
     ]
-    if is_costly:
+    if is_costly and plan.stages[-1].iterations <= Settings.iterations[-1]:
         stages[-1] = replace(stages[-1], step_size=constants.NARROWEST_STEP, narrowest_only=True)
     return plan.through(stages)
 

@@ -1,6 +1,6 @@
 """How soft the kernel may be at its fine scales, from what a pair shows on the coarse levels.
 
-docs/model.md gives the reasoning, and docs/benchmark.md how the constants were checked.
+docs/model.md gives the reasoning.
 """
 
 from __future__ import annotations
