@@ -30,7 +30,7 @@ def _fences(own: Tensor, other: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]
     place = (other / _RANGE).clamp_(-1, 1).add_(1).mul_(_BINS)
     values, places, counted = (x.flatten()[:: max(x.numel() // _SAMPLES, 1) | 1] for x in (own, place, weight))
     # One sort orders the values of all bins, each of which is lifted above the one before.
-    lifts = torch.arange(2 * _BINS + 3, device=own.device) * _LIFT
+    lifts = torch.arange(2 * _BINS + 3, dtype=own.dtype, device=own.device) * _LIFT
     ordered = torch.where(counted > 0.5, values + places.round() * _LIFT, torch.inf).sort().values
     starts = torch.searchsorted(ordered, lifts - _LIFT / 2)
     starts, counts = starts[:-1], starts.diff()
