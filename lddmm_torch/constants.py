@@ -3,6 +3,9 @@
 Lengths are in voxels of the level at hand, and intensities run from 0 at the background to about 1.
 """
 
+INTENSITY_LIMIT = 1.5
+"""Prepared intensities lie within this of zero, so that a few hot voxels do not outweigh the rest."""
+
 # The energy
 
 LAMBDA_SQUARED = {"lncc": 4.0, "ssd": 0.1, "mi": 10.0, "mind": 2.0}

@@ -72,7 +72,7 @@ def assess(pair: Pair, start: Start, selection: Selection, path: Path, watch: St
             measure(scalars, found, reverse), start, is_linear=settings.is_linear, point_miss=_miss(pair, tried[0])
         )
     assessment = Assessment(path, tried[0], found, verdict)
-    if settings.error_map and path.noise_free and not settings.is_linear and is_kept(pair, verdict):
+    if settings.error_map and path.noise_free and is_kept(pair, verdict):
         with watch.stage("error map"):
             known = predictors(scalars, selection, *path.noise_free, found, grid)
             return replace(assessment, predictors=known, bound=error_bound(known) * moving_voxel(scalars, world))

@@ -40,8 +40,8 @@ def solve(pair: Pair, start: Start, selection: Selection, watch: Stopwatch, mapp
 def _descend(pair: Pair, start: Start, selection: Selection, report: Callable[[float], None]) -> Path:
     solver, plan, begun, blocks = selection.solver, selection.remaining, selection.begun, None
     if pair.settings.is_linear:
-        rest = (problem := solver.problem(plan.stages[0])).at_rest()
-        return Path(flow := problem.flow(rest), noise_free=(problem.root.coefficients(rest), flow))
+        problem = solver.problem(plan.stages[0])
+        return Path(problem.flow(problem.at_rest()))
     if start.target:
         blocks = follow(solver, plan.through(plan.stages[:-1] or plan.stages), start.target)
         plan = plan.through(plan.stages[-2:])

@@ -20,14 +20,13 @@ from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
 
 _BINS, _SAMPLES = 24, 100_000  # bins on either side of zero
 _LEAST_SAMPLES = 20  # of a bin whose quartiles are to be believed
-_RANGE = 1.5  # of prepared intensities, on either side of zero
-_LIFT = 4.0  # more than that whole range
+_LIFT = 4.0  # more than the whole range of prepared intensities
 _TUKEY = 1.5
 
 
 def _fences(own: Tensor, other: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """Tukey's fences for `own` at each voxel, among the voxels at which `other` has about the same intensity."""
-    place = (other / _RANGE).clamp_(-1, 1).add_(1).mul_(_BINS)
+    place = (other / constants.INTENSITY_LIMIT).clamp_(-1, 1).add_(1).mul_(_BINS)
     values, places, counted = (x.flatten()[:: max(x.numel() // _SAMPLES, 1) | 1] for x in (own, place, weight))
     # One sort orders the values of all bins, each of which is lifted above the one before.
     lifts = torch.arange(2 * _BINS + 3, dtype=own.dtype, device=own.device) * _LIFT

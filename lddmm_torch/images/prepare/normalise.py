@@ -23,7 +23,6 @@ from lddmm_torch.images.prepare.view import eroded, outline, padding, rim_of, sa
 from lddmm_torch.images.settings import Settings
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
-_LIMITS = -1.5, 1.5  # a few hot voxels must not outweigh the rest
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class _Oriented:
         scaled = np.empty(part.shape, np.float32)
         for target, channel, (low, high) in zip(scaled, part, self.ranges, strict=True):
             np.divide(channel - low, high - low or 1, out=target, casting="unsafe")
-            target.clip(*_LIMITS, out=target)
+            target.clip(-constants.INTENSITY_LIMIT, constants.INTENSITY_LIMIT, out=target)
         return scaled
 
 
