@@ -19,8 +19,6 @@ class Start:
         correlation: of those directions where both images have edges: about 0 by chance, and at most 1.
         rival, rival_score: the best other pose that was tried, and its score on the same level.
         mirrored_score: of the best mirrored pose of a picture, if such poses were tried.
-        overlap: the share of the smaller subject that lies on the other.
-        inliers: how many matched features agree on one map, if features were matched.
         target: a map that was given as the start, which the descent first follows.
         masked: the pair without what only one of the images shows, if there is any such part.
         notes: what the user should be warned of.
@@ -33,8 +31,6 @@ class Start:
     rival: np.ndarray | None = None
     rival_score: float | None = None
     mirrored_score: float | None = None
-    overlap: float | None = None
-    inliers: int | None = None
     target: PointMap | None = None
     masked: Pyramid | None = None
     notes: tuple[str, ...] = ()

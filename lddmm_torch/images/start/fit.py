@@ -7,10 +7,10 @@ import numpy as np
 from lddmm_torch import constants
 from lddmm_torch.errors import InputError
 from lddmm_torch.images.pair import Pair
-from lddmm_torch.images.start.affine import Poses
 from lddmm_torch.images.start.affine_fit import Kind
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.given import doubts_of_points, given_affine, given_map
+from lddmm_torch.images.start.poses import Poses
 from lddmm_torch.images.start.refining import refined
 from lddmm_torch.images.start.search import find_start, mask_missing
 from lddmm_torch.nn import LNCC, MutualInformation, Similarity

@@ -54,28 +54,27 @@ def _matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
     return own, nearest[own]
 
 
-def matched_pose(fixed: Volume, moving: Volume, kind: Kind) -> tuple[np.ndarray | None, int]:
-    """The matrix on which the most matches agree, if enough do, and their number. The contrast may be reversed."""
+def matched_pose(fixed: Volume, moving: Volume, kind: Kind) -> np.ndarray | None:
+    """The matrix on which the most matches agree, if enough do. The contrast may be reversed."""
     if (first := _features(fixed)) is None:
-        return None, 0
-    found = [_consensus(first, second, kind) for sign in (1, -1) if (second := _features(moving, sign))]
-    return max(found, key=lambda pose: pose[1], default=(None, 0))
+        return None
+    found = [_consensus(first, second) for sign in (1, -1) if (second := _features(moving, sign))]
+    if len(inliers := max(found, key=len, default=np.zeros(0))) < constants.LEAST_INLIERS:
+        return None
+    guides = Guides(lift_points(inliers[:, :2]), lift_points(inliers[:, 2:]), 1.0)
+    return guides.least_squares("similarity" if kind == "affine" else kind, 2)
 
 
-def _consensus(first: _Features, second: _Features, kind: Kind) -> tuple[np.ndarray | None, int]:
-    """Every two matches propose a turn, a zoom and a shift. Unlike RANSAC, trying all leaves nothing to chance."""
+def _consensus(first: _Features, second: _Features) -> np.ndarray:
+    """The most matches (N, 4) that agree. Every two propose a turn, a zoom and a shift, so none is left to chance."""
     own, other = _matches(first[1], second[1])
     pairs = np.unique(np.c_[first[0][own], second[0][other]], axis=0)  # a point may have several orientations
     z, w = pairs[:, :2] @ [1, 1j], pairs[:, 2:] @ [1, 1j]
     i, j = np.nonzero(np.triu((z[:, None] != z) & (w[:, None] != w)))
     if not len(i):
-        return None, 0
+        return pairs
     factors = ((w[j] - w[i]) / (z[j] - z[i]))[:, None]
     misses = np.abs(factors * (z - z[i, None]) - (w - w[i, None]))
     # The miss must be small in both pictures, or a map that shrinks everything to a point would win.
     agree = misses < constants.FEATURE_MISS * np.minimum(second[2], first[2] * np.abs(factors))
-    inliers = pairs[agree[agree.sum(1).argmax()]]
-    if len(inliers) < constants.LEAST_INLIERS:
-        return None, len(inliers)
-    guides = Guides(lift_points(inliers[:, :2]), lift_points(inliers[:, 2:]), 1.0)
-    return guides.least_squares("similarity" if kind == "affine" else kind, 2), len(inliers)
+    return np.asarray(pairs[agree[agree.sum(1).argmax()]])

@@ -73,17 +73,9 @@ class Overlap:
         for mask in moving_in_fixed_world(level, matrix, 0).mask, level.fixed.mask:
             self.known &= True if mask is None else _as_region(mask)
         fixed, moving = (_unmasked(_outline(volume), volume) for volume in (level.fixed, level.moving))
-        self._sizes = _as_region(fixed).sum(), _as_region(moving).sum()
         carried = resampled(moving, level.moving.grid, matrix[None], level.grid)
         own, other = _as_region(fixed) & self.known, _as_region(carried)
         self.common, self.alone = own & other, own & ~other
-
-    @property
-    def share(self) -> float:
-        """Of the smaller subject, how much lies on the other."""
-        voxel = self.level.moving.grid.spacing[-self.level.ndim :].prod() / abs(np.linalg.det(self.matrix))
-        voxel /= self.level.grid.spacing[-self.level.ndim :].prod()
-        return min(np.count_nonzero(self.common) / max(float(min(self._sizes[0], self._sizes[1] * voxel)), 1), 1)
 
     def _core(self, region: np.ndarray, depth: int) -> np.ndarray:
         steps = np.round(depth * self.level.spacing / self.level.grid.spacing).astype(int)

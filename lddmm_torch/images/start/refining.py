@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from lddmm_torch.images.start.affine import Poses
 from lddmm_torch.images.start.affine_fit import AffineFit, Kind
 from lddmm_torch.images.start.denoising import denoised
 from lddmm_torch.images.start.evidence import Start
+from lddmm_torch.images.start.poses import Poses
 from lddmm_torch.images.start.search import converged
 from lddmm_torch.matching.extras import Extra, with_extras
 from lddmm_torch.matching.pyramid import Pyramid

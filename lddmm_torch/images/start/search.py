@@ -1,59 +1,42 @@
-"""The search for the affine start. Each further kind of pose is tried only while no winner is clear."""
+"""The search for the affine start: a list of proposers, whose poses are all refined and scored alike."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from lddmm_torch import constants
-from lddmm_torch.geometry.grid import apply_matrix, homogeneous
-from lddmm_torch.images.start.affine import Poses
+from lddmm_torch.images.start import proposers
 from lddmm_torch.images.start.affine_fit import Kind
-from lddmm_torch.images.start.contest import Contest
 from lddmm_torch.images.start.evidence import Start
-from lddmm_torch.images.start.keypoints import matched_pose
 from lddmm_torch.images.start.overlap import Overlap, without_missing
+from lddmm_torch.images.start.poses import Poses
+from lddmm_torch.images.start.ranking import Ranking, is_clearly_above
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
 _ITERATIONS, _SLIDES = 60, 8
-_MIRROR = np.diag([-1.0, 1, 1])
 _MIRRORED = "one picture seems to be a mirror image of the other, which no map without folds can match; flip it"
 
 
-def _unstretched(matrix: np.ndarray, poses: Poses) -> np.ndarray:
-    """The nearest rigid map that takes the subject's centre to the same place."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    return homogeneous(left @ right, apply_matrix(matrix, poses.centre) - left @ right @ poses.centre)
-
-
 def _search(poses: Poses) -> Start:
-    contest, flat = Contest(poses), poses.ndim == 2
-    contest.challenge(poses.shifted(np.eye(3)[None]), "by a search over shifts")
-    if poses.kind in ("similarity", "affine"):
-        contest.challenge_closely(_unstretched(contest.winner.matrix, poses), "by undoing a stretch of the outline")
-    mirrored_score, inliers = None, None
-    if not contest.is_clear:
-        contest.challenge(poses.shifted(poses.tilts()), "by a search over shifts and rotations")
-    if flat and not contest.is_clear:
-        level = poses.pyramid.level(1)
-        matched, inliers = matched_pose(level.fixed, level.moving, poses.kind)
-        if matched is not None:
-            contest.challenge(matched[None], f"by {inliers} matched features")
-    if flat and (contest.winner.correlation < constants.SAME_INSIDE or contest.winner.score < constants.CLEAR_SCORE):
-        mirrored = contest.entrants(poses.shifted(poses.turns @ _MIRROR), "in a mirror")
+    ranking, best = Ranking(poses), np.eye(4)
+    for proposer in proposers.PROPOSERS:
+        if not (proposer.is_costly and ranking.is_clear):
+            ranking.candidates += ranking.refined(proposer.propose(poses, best), proposer)
+            best = ranking.winner.matrix
+    winner, rival, mirrored_score = ranking.winner, ranking.rival, None
+    if poses.ndim == 2 and (winner.correlation < constants.SAME_INSIDE or winner.score < constants.CLEAR_SCORE):
+        mirrored = ranking.refined(proposers.MIRROR.propose(poses, best), proposers.MIRROR)
         mirrored_score = max((candidate.score for candidate in mirrored), default=None)
-    winner, rival = contest.winner, contest.rival
-    is_mirrored = mirrored_score is not None and contest.beats_winner(mirrored_score / constants.CLEAR_LEAD)
     return Start(
         matrix=winner.matrix,
-        account=f"{poses.kind}, found {winner.origin}",
+        account=f"{poses.kind}, found {winner.proposer.account}",
         score=winner.score,
         correlation=winner.correlation,
         rival=rival.matrix if rival else None,
         rival_score=rival.score if rival else None,
         mirrored_score=mirrored_score,
-        inliers=inliers,
-        notes=(_MIRRORED,) * is_mirrored,
+        notes=(_MIRRORED,) * is_clearly_above((mirrored_score or 0) / constants.CLEAR_LEAD, winner.score),
     )
 
 
@@ -65,9 +48,8 @@ def _despite_size(poses: Poses, start: Start) -> Start:
     found = _search(zoomed)
     if (found.score or 0) < max(constants.CLEAR_SCORE, constants.CLEAR_LEAD * (start.score or 0)):
         return start
-    return replace(
-        found, matrix=_unstretched(found.matrix, poses), account="rigid, found with a zoom that was then left out"
-    )
+    (rigid,) = proposers.unstretched(poses, found.matrix)
+    return replace(found, matrix=rigid, account="rigid, found with a zoom that was then left out")
 
 
 def converged(poses: Poses, matrix: np.ndarray, final: bool, shortcut: bool = True) -> np.ndarray:
@@ -115,8 +97,8 @@ def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool
     """
     start = _start_of(pyramid, kind, similarity, final)
     if masked := without_missing(pyramid, start.matrix):  # that pose may have stretched the part over the whole
-        start = mask_missing(pyramid, _start_of(masked, kind, similarity, final)) or start
-    return replace(start, overlap=Overlap.of(start.masked or pyramid, start.matrix).share)
+        return mask_missing(pyramid, _start_of(masked, kind, similarity, final)) or start
+    return start
 
 
 def mask_missing(pyramid: Pyramid, start: Start) -> Start | None:

@@ -55,7 +55,7 @@ class LookAt:
     def __call__(self, device: str) -> Look | InputError:
         import torch
 
-        from lddmm_torch.images.start.affine import mass_moments
+        from lddmm_torch.images.start.poses import mass_moments
         from lddmm_torch.matching.volume import Volume
 
         try:
