@@ -115,8 +115,8 @@ DETAIL_OF_MAP = 3.0
 SOFTNESS = 0.04, 1.3
 """The least and the most. Below the first no family gains, and above the second about as many lose as gain."""
 
-HALF_GAIN, HALF_PERSISTENCE, HALF_DISAGREEMENT = (0.04, 2), (0.65, 8), (1.5, 2)
-"""The value at which each piece of `Evidence` halves the softness, and how steeply it does."""
+HALVES = 0.04, 0.85, 1.5
+"""The value at which each piece of `Evidence` halves the softness. scripts/fit_softness refits them."""
 
 LEAST_CHANGE = 3e-4
 """Of an unexplained share. It is added to both sides of a ratio, so that images without noise keep a soft kernel."""

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import replace
 
 import torch
 
-from lddmm_torch import constants
 from lddmm_torch.errors import RegistrationError, RegistrationWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
@@ -107,11 +105,12 @@ def _result(
 
 
 def _weights(pyramid: Pyramid, found: NodeMap, grid: Grid) -> Image:
-    level = pyramid.level(2 if pyramid.level(1).values.numel() > constants.COSTLY else 1)
-    known = level.known(found.nodes, Placement.spanning(level.grid.shape, found.grid.shape), found.grid, found.world)
-    masks = (mask for mask in (known, level.fixed.mask) if mask is not None)
-    weight = math.prod(masks, start=torch.ones_like(level.values[:, :1]))
-    return on_image_grid(weight.cpu(), level.grid, grid, "weights")
+    level = pyramid.affordable
+    placement = Placement.spanning(level.grid.shape, found.grid.shape)
+    weight = level.weight(found.nodes, placement, found.grid, found.world, everywhere=True)
+    return on_image_grid(
+        torch.ones(1, 1, *level.grid.shape) if weight is None else weight.cpu(), level.grid, grid, "weights"
+    )
 
 
 def _choices(pair: Pair, start: Start, selection: Selection | None, noise: str | None) -> dict[str, str]:

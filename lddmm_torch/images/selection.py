@@ -15,11 +15,12 @@ from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.softness import Evidence
 from lddmm_torch.images.start.evidence import Start
-from lddmm_torch.matching.both_ways import solve_both_ways
+from lddmm_torch.matching.both_ways import BothWays, solve_both_ways
 from lddmm_torch.matching.counterparts import without_unmatched
 from lddmm_torch.matching.evidence import FineDetail
 from lddmm_torch.matching.plan import Plan
 from lddmm_torch.matching.proposals import best_proposal, start_is_better
+from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.nn import LNCC
@@ -34,7 +35,7 @@ class Selection:
         terms: the kernel as settings, unless it is a module of the user's.
         plan: with one stage for each level.
         begun: the descent so far.
-        evidence: the figures that set the kernel's amplitudes, if the pair did.
+        coarse, evidence: the coarse levels, and their figures that set the kernel's amplitudes, if the pair did.
         searched: whether the descent began with a search over displacements.
     """
 
@@ -43,6 +44,7 @@ class Selection:
     solver: Solver
     plan: Plan
     begun: Solution | None = None
+    coarse: BothWays | None = None
     evidence: Mapping[str, float] = field(default_factory=dict)
     searched: bool = False
 
@@ -52,46 +54,73 @@ class Selection:
         return self.plan.through([s for s in stages if self.begun is None or s.shrink < self.begun.stages[-1][0]])
 
 
-def select(pair: Pair, start: Start) -> Selection:
-    settings, pyramid, given = pair.settings, pair.pyramid, pair.components
+def select(pair: Pair, start: Start, softness: float | None = None) -> Selection:
+    """`softness` takes the place of the one that the evidence gives, so that the rule for it can be fitted."""
+    settings, given = pair.settings, pair.components
+    solver = Solver(pair.pyramid, pair.model, start.matrix, pair.guides, pair.extras)
     axes = Orientation.standard(pair.fixed.subject.image.grid)
-    solver = Solver(pyramid, pair.model, start.matrix, pair.guides, pair.extras)
+    plan = model.plan_of(settings, pair.pyramid, axes, deeper=True)
     is_usual = given.kernel is None and (given.similarity is None or is_plain(given.similarity, LNCC))
-    plan = model.plan_of(settings, pyramid, axes, deeper=True)
     if settings.is_linear or start.target or not (is_usual and settings.is_multiscale) or len(plan.stages) < 2:
         terms = terms_of(settings) if given.kernel is None else None
-        return Selection(pair.kernel, terms, solver, model.plan_of(settings, pyramid, axes))
+        return Selection(pair.kernel, terms, solver, model.plan_of(settings, pair.pyramid, axes))
+    selection = _multiscale(settings, solver, plan)
+    # The images alone cannot say what points, channels or labels need.
+    return selection if pair.guides or pair.extras else _from_evidence(selection, settings, softness)
 
-    coarse = max(sum(stage.shrink >= 4 * plan.stages[-1].shrink for stage in plan.stages), 1)
-    is_costly = pyramid.level(plan.stages[-1].shrink).values.numel() > constants.COSTLY
-    plan = model.annealed(_paced(plan, coarse, is_costly) if settings.chooses_kernel else plan)
-    terms = multiscale_terms(settings) if settings.chooses_kernel else terms_of(settings)
-    selection = _under(terms, settings, solver, plan)
-    if pair.guides or pair.extras:  # the images alone cannot say what these need
-        return selection
 
-    solver, begun, estimates = _on_counterparts(selection.solver, plan.through(plan.stages[:coarse]), is_costly)
-    found, forward, backward = map(begun.map_of, (begun.blocks, *estimates))
-    evidence = Evidence.of(begun.problem.mismatch.level, found, (forward, backward))
-    softness = evidence.softness if settings.chooses_kernel else 1.0
+def coarse_default(pair: Pair, start: Start) -> BothWays:
+    """What the default finds on the coarse levels from that start, whatever the settings are."""
+    settings, pyramid = Settings(), pair.scalars
+    energy = model.model_of(settings, pair.kernel, model.default_similarity(settings, pyramid.unit), pyramid)
+    solver = Solver(pyramid, replace(energy, axis=pair.model.axis), start.matrix)
+    plan = model.plan_of(settings, pyramid, Orientation.standard(pyramid.box), deeper=True)
+    selection = _multiscale(settings, solver, plan)
+    return solve_both_ways(selection.solver, _coarse(selection.plan))
+
+
+def _multiscale(settings: Settings, solver: Solver, plan: Plan) -> Selection:
+    if not settings.chooses_kernel:
+        return _under(terms_of(settings), settings, solver, model.annealed(plan))
+    return _under(multiscale_terms(settings), settings, solver, model.annealed(_paced(plan, solver.pyramid)))
+
+
+def _from_evidence(neutral: Selection, settings: Settings, softness: float | None) -> Selection:
+    """The coarse levels run under the neutral kernel. They set the softness, and the middle ones go on under that."""
+    plan, terms = neutral.plan, neutral.terms
+    assert terms is not None
+    solver, coarse = _on_counterparts(neutral.solver, _coarse(plan))
+    evidence = Evidence.of(coarse.mean.problem.mismatch.level, coarse.map, coarse.directions)
+    softness = (softness or evidence.softness) if settings.chooses_kernel else 1.0
     selection = _under(softened(terms, softness), settings, solver, plan)
-
-    begun, *directions = (_carried_over(begun, blocks, selection.solver) for blocks in (begun.blocks, *estimates))
-    following, searched = plan.through(plan.stages[coarse:-1]), False
-    detail = FineDetail(solver.pyramid.level(plan.stages[-1].shrink))
-    if following.stages and evidence.disagreement > 1:
-        begun, searched = best_proposal(selection.solver, plan, begun, directions, detail)
-    elif following.stages and not is_costly:
-        begun = solve_both_ways(selection.solver, following, begun)[0]
-    else:
-        begun = selection.solver.resume(begun, following)
-    selection = replace(selection, begun=begun, searched=searched)
+    begun, *directions = (
+        _carried_over(coarse.mean, blocks, selection.solver) for blocks in (coarse.mean.blocks, *coarse.estimates)
+    )
+    selection = replace(selection, begun=begun)
+    if (middle := plan.through(selection.remaining.stages[:-1])).stages:
+        detail, searched = FineDetail(solver.pyramid.level(plan.stages[-1].shrink)), False
+        if evidence.disagreement > 1:
+            begun, searched = best_proposal(selection.solver, plan, begun, directions, detail)
+        elif _is_costly(plan, solver.pyramid):
+            begun = selection.solver.resume(begun, middle)
+        else:
+            begun = solve_both_ways(selection.solver, middle, begun).mean
+        if settings.chooses_kernel and start_is_better(detail, coarse.map, begun):
+            terms = softened(terms, softness := constants.SOFTNESS[0], constants.FROM_THE_START)
+            selection = _under(terms, settings, neutral.solver, selection.remaining)
+        else:
+            selection = replace(selection, begun=begun, searched=searched)
     if not settings.chooses_kernel:
         return selection
-    if following.stages and start_is_better(detail, found, begun):
-        terms = softened(terms, softness := constants.SOFTNESS[0], constants.FROM_THE_START)
-        selection = _under(terms, settings, replace(solver, pyramid=pyramid), plan.through(plan.stages[coarse:]))
-    return replace(selection, evidence=asdict(evidence) | {"softness": softness})
+    return replace(selection, coarse=coarse, evidence=asdict(evidence) | {"softness": softness})
+
+
+def _coarse(plan: Plan) -> Plan:
+    return plan.through([s for s in plan.stages if s.shrink >= 4 * plan.stages[-1].shrink] or plan.stages[:1])
+
+
+def _is_costly(plan: Plan, pyramid: Pyramid) -> bool:
+    return pyramid.level(plan.stages[-1].shrink).values.numel() > constants.COSTLY
 
 
 def _under(terms: Terms, settings: Settings, solver: Solver, plan: Plan) -> Selection:
@@ -99,8 +128,9 @@ def _under(terms: Terms, settings: Settings, solver: Solver, plan: Plan) -> Sele
     return Selection(kernel, terms, replace(solver, model=replace(solver.model, root=kernel.root)), plan)
 
 
-def _paced(plan: Plan, coarse: int, is_costly: bool) -> Plan:
+def _paced(plan: Plan, pyramid: Pyramid) -> Plan:
     """More iterations where they are cheap. A costly image ends with fewer and longer steps, which are less steady."""
+    coarse, is_costly = len(_coarse(plan).stages), _is_costly(plan, pyramid)
     stages = [
         replace(
             stage, iterations=max(round(stage.iterations / constants.PACE), 1), step_size=constants.PACE, short_run=True
@@ -114,15 +144,15 @@ def _paced(plan: Plan, coarse: int, is_costly: bool) -> Plan:
     return plan.through(stages)
 
 
-def _on_counterparts(solver: Solver, plan: Plan, is_costly: bool) -> tuple[Solver, Solution, tuple[Blocks, Blocks]]:
+def _on_counterparts(solver: Solver, plan: Plan) -> tuple[Solver, BothWays]:
     """`solve_both_ways`, and once more without the voxels that it shows to have no counterpart."""
-    begun, estimates = solve_both_ways(solver, plan)
-    maps = begun.map_of(begun.blocks), begun.map_of(begun.blocks, backwards=False)
-    reach = constants.WINDOW_RADIUS * begun.problem.mismatch.level.spacing
-    if not (weighted := without_unmatched(solver.pyramid, 1 + is_costly, *maps, reach)):
-        return solver, begun, estimates
+    both = solve_both_ways(solver, plan)
+    inverse = both.mean.map_of(both.mean.blocks, backwards=False)
+    reach = constants.WINDOW_RADIUS * both.mean.problem.mismatch.level.spacing
+    if not (weighted := without_unmatched(solver.pyramid, both.map, inverse, reach)):
+        return solver, both
     solver = replace(solver, pyramid=weighted)
-    return solver, *solve_both_ways(solver, plan)
+    return solver, solve_both_ways(solver, plan)
 
 
 def _carried_over(begun: Solution, blocks: Blocks, solver: Solver) -> Solution:

@@ -5,6 +5,7 @@ docs/model.md gives the reasoning.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lddmm_torch import constants
@@ -14,6 +15,8 @@ from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.reverse import distance, positions
 from lddmm_torch.matching.volume import blurred, cleared
 from lddmm_torch.ops.layout import index_grid
+
+_STEEPNESS = 2, 8, 2  # persistence lies between 0 and 2, and the other two range over decades
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,16 @@ class Evidence:
 
     @property
     def softness(self) -> float:
-        """The factor on the finest scale's amplitude. Each piece of evidence keeps a share of the most."""
+        """The factor on the finest scale's amplitude."""
+        return self.softness_at(constants.HALVES)
+
+    def softness_at(self, halves: Iterable[float]) -> float:
+        """Each piece of evidence keeps a share of the most, which is a half at its value in `halves`."""
         least, most = constants.SOFTNESS
-        kept = _share(self.gain, *constants.HALF_GAIN) * _share(self.persistence, *constants.HALF_PERSISTENCE)
-        kept *= 1 - _share(self.disagreement, *constants.HALF_DISAGREEMENT)
-        return least + (most - least) * kept
+        # Detail that explains much is sharp, so that twice as much of it overshoots even where more is to be found.
+        figures = self.gain, self.persistence * (1 + self.gain), self.disagreement
+        gain, persistence, disagreement = map(_share, figures, halves, _STEEPNESS)
+        return least + (most - least) * gain * persistence * (1 - disagreement)
 
 
 def _share(value: float, half: float, power: float) -> float:

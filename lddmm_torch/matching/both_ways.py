@@ -4,8 +4,10 @@ Run backwards in time, the velocities that carry the fixed image on to the movin
 fixed. So on one lattice the two descents estimate the same unknown, and their mean favours neither image.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.plan import Plan
 from lddmm_torch.matching.reverse import reversed_pyramid
 from lddmm_torch.matching.side_by_side import together
@@ -13,10 +15,25 @@ from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
 
 
-def solve_both_ways(
-    solver: Solver, plan: Plan, earlier: Solution | None = None
-) -> tuple[Solution, tuple[Blocks, Blocks]]:
-    """The forward solution with the mean for its `blocks`, and each direction's own estimate."""
+@dataclass(frozen=True)
+class BothWays:
+    """The forward solution with the `mean` for its blocks, and each direction's own estimate of them."""
+
+    mean: Solution
+    estimates: tuple[Blocks, Blocks]
+
+    @cached_property
+    def map(self) -> NodeMap:
+        return self.mean.map_of(self.mean.blocks)
+
+    @cached_property
+    def directions(self) -> tuple[NodeMap, NodeMap]:
+        """Both lead from the fixed image to the moving one."""
+        forward, backward = map(self.mean.map_of, self.estimates)
+        return forward, backward
+
+
+def solve_both_ways(solver: Solver, plan: Plan, earlier: Solution | None = None) -> BothWays:
     shrink = plan.stages[-1].shrink
     reverse = Solver(reversed_pyramid(solver.pyramid, solver.world, shrink, margin=0), solver.model)
     start = _reversed(earlier.blocks) if earlier else None
@@ -26,7 +43,7 @@ def solve_both_ways(
         lambda: reverse.solve(plan, start),
     )
     estimates = forward.blocks, _reversed(backward.blocks)
-    return replace(forward, blocks=[(a + b) / 2 for a, b in zip(*estimates, strict=True)]), estimates
+    return BothWays(replace(forward, blocks=[(a + b) / 2 for a, b in zip(*estimates, strict=True)]), estimates)
 
 
 def _reversed(blocks: Blocks) -> Blocks:

@@ -77,9 +77,9 @@ def unmatched(level: Level, found: NodeMap, reach: float) -> Tensor:
     return _highest(cores, radius).mul_(here) if cores.any() else cores
 
 
-def without_unmatched(pyramid: Pyramid, shrink: int, found: NodeMap, inverse: NodeMap, reach: float) -> Pyramid | None:
-    """The pair, with less weight on each image's `unmatched` voxels of that level. None if there are next to none."""
-    level, finest, world = pyramid.level(shrink), pyramid.level(1), found.world
+def without_unmatched(pyramid: Pyramid, found: NodeMap, inverse: NodeMap, reach: float) -> Pyramid | None:
+    """The pair, with less weight on each image's `unmatched` voxels. None if there are next to none."""
+    level, finest, world = pyramid.affordable, pyramid.level(1), found.world
     reverse = Level(moving_in_fixed_world(level, world, 0), level.fixed, level.spacing, level.ndim, level.reach, False)
 
     def weighted(volume: Volume, lost: Tensor, matrix: np.ndarray) -> Volume:

@@ -65,9 +65,11 @@ class Level:
         matrix = index_matrix(node_grid, world, self._known_grid, nodes)
         return ops.warp(self._known, nodes, placement, matrix, work=work)[0]
 
-    def weight(self, nodes: Tensor, placement: Placement, node_grid: Grid, world: np.ndarray) -> Tensor | None:
-        """How much each fixed voxel counts under a map."""
-        known = self.known(nodes, placement, node_grid, world, Workspace(self.support))
+    def weight(
+        self, nodes: Tensor, placement: Placement, node_grid: Grid, world: np.ndarray, everywhere: bool = False
+    ) -> Tensor | None:
+        """How much each fixed voxel counts under a map: within the support, or everywhere."""
+        known = self.known(nodes, placement, node_grid, world, None if everywhere else Workspace(self.support))
         if known is None or self.fixed.mask is None:
             return self.fixed.mask if known is None else known
         return known * self.fixed.mask

@@ -49,6 +49,11 @@ class Pyramid:
             self._levels[shrink] = Level(images[0], images[1], spacing, *self._options)
         return self._levels[shrink]
 
+    @property
+    def affordable(self) -> Level:
+        """The finest level, or the next if that is costly: the one on which evidence is gathered."""
+        return self.level(2 if self.level(1).values.numel() > constants.COSTLY else 1)
+
     def with_images(self, fixed: Volume, moving: Volume) -> Pyramid:
         ndim, reach, whole = self._options
         return Pyramid(fixed, moving, ndim=ndim, unit=self.unit, reach=reach, whole=whole)

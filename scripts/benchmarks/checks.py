@@ -27,7 +27,7 @@ def run_case(case: Case, threads: int, device: str) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         measure(command_for("greedy", case, Path(folder), threads, device))
         result = checked(read_transform(Path(folder) / "warp.nii.gz"))
-    points, errors = true_errors.landmark_errors(case, result)
+    points, errors = true_errors.landmark_errors(case, result.transform)
     row = {"error": float(errors.mean()), "verdict": result.verdict, "reasons": result.verdict.reasons}
     row |= true_errors.landmark_figures(true_errors.sampled(result.error, points), errors)
 

@@ -6,7 +6,8 @@ import numpy as np
 from cases import Case
 from scipy import ndimage, stats
 
-from lddmm_torch import Image, RegistrationResult, read_image
+from lddmm_torch import Image, read_image
+from lddmm_torch.transforms.base import Transform
 
 CONFIDENCE = 0.9
 MISPLACED = 1.5  # voxels; rounding both label images can account for less
@@ -20,9 +21,9 @@ class Truth(NamedTuple):
     values: np.ndarray
 
 
-def landmark_errors(case: Case, result: RegistrationResult) -> Truth:
+def landmark_errors(case: Case, transform: Transform) -> Truth:
     starts, ends = (read_landmarks(case, role) for role in ("fixed", "moving"))
-    return Truth(starts, np.linalg.norm(result.transform.map_points(starts) - ends, axis=1))
+    return Truth(starts, np.linalg.norm(transform.map_points(starts) - ends, axis=1))
 
 
 def read_landmarks(case: Case, role: str) -> np.ndarray:
@@ -31,10 +32,10 @@ def read_landmarks(case: Case, role: str) -> np.ndarray:
     return points
 
 
-def misplaced_boundaries(case: Case, result: RegistrationResult) -> Truth:
+def misplaced_boundaries(case: Case, transform: Transform) -> Truth:
     fixed = read_image(case["fixed_labels"])
     own = np.rint(fixed.array).astype(int)
-    other = np.rint(result.transform.resample(read_image(case["moving_labels"]), fixed.grid, "label").array)
+    other = np.rint(transform.resample(read_image(case["moving_labels"]), fixed.grid, "label").array)
     steps, gaps = fixed.grid.spacing / stats.gmean(fixed.grid.spacing), np.full(own.shape, np.nan)
     for label in set(np.unique(own)) & set(np.unique(other)) - {0}:
         (box,) = ndimage.find_objects(((own == label) | (other == label)).view(np.uint8))
