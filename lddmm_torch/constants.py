@@ -174,42 +174,25 @@ only breaks ties towards rest, and the last leaves no freedom."""
 JUDGED_VOXELS = {2: 100, 3: 50}
 """Across the level that is judged, by dimension: enough to make chance small, and few enough to be cheap."""
 
-REVERSE_MARGIN, REVERSE_ITERATIONS = 0.08, 16
-"""The reverse registration sees this share of the box beyond each face, where counterparts may lie. It only has to find
-the basin, so its levels are short."""
+CHANCE_AGREEMENT, CONVINCING_AGREEMENT = 0.035, 0.3
+"""A deformation raises the correlation of the edges of unrelated images to about the first. From the second, a rival
+pose is as right as the one that was taken, as in a symmetric subject."""
 
-REVERSE_KERNEL = (32, 16, 8, 4, 2), 0.032, 0.75
-"""Its widths, and the factor and the power that give their amplitudes. It is too stiff to make up a match."""
+SUSPECT_RISK, DOUBTFUL_RISK, FAILING_RISK = 0.05, 0.6, 0.9
+"""From the first, a given pose is held against a searched one. From the second, a result is doubted: about one right one in
+fifteen is. Beyond the last, it has failed."""
 
-FAR_OFF, AS_GOOD, RIVALLED_SHARE = 0.06, 0.05, 0.015
-"""Maps that differ by the first share of the extent are more than half a window apart, in different basins. One rivals
-the other where it explains at most the second share less. The third is about the size of an organ."""
+FAR_OFF, RIVALLED_SHARE = 0.06, 0.015
+"""Maps that differ by the first share of the extent are more than half a window apart, in different basins. The second
+share is about the size of an organ."""
 
-CHANCE_AGREEMENT, FAIR_AGREEMENT, CONVINCING_AGREEMENT = 0.035, 0.2, 0.3
-"""Correlations of edges' directions. A deformation raises that of unrelated images to the first, or to twice that if
-both are bodies with an outline. Wrong poses of related images reach the second, and only right matches the third."""
-
-EXPLAINED = 0.7
-"""Images that explain so much of each other's variance are not called unrelated, even if they have no edges."""
-
-UNRELATED = (CHANCE_AGREEMENT, EXPLAINED), (3 * CHANCE_AGREEMENT, 0.2)
-"""Images are unrelated if their agreement and their explained share are both below one of these pairs. Noise can be
-bent into some agreement, but then explains little more than the 0.15 that a fitted window of it always does."""
-
-SIGNIFICANT_SCORE = 5.0
-"""Standard deviations. The best of the thousands of poses that a search tries reaches about four by chance."""
-
-REVERSE_DISAGREEMENT, LEAST_SHARE_AT_START = 0.025, 0.125
-"""The two directions disagree if they typically lie more than a judged voxel apart. That is damning if the start had
-under this share of the final agreement, since a soft deformation can make the rest from any pose."""
-
-LEAST_OVERLAP, SMALL_OVERLAP = 0.01, 0.15
-"""Below the first share of the smaller image there is nothing to match, and below the second too little to be sure."""
+LEAST_OVERLAP = 0.01
+"""Below this share of the smaller image there is nothing to match."""
 
 CLOSE_RIVAL = 0.8
 """Two poses whose scores are this close are within chance of each other, at the scores that weak matches have."""
 
-PLAUSIBLE_AFFINE = 2.0, 1.6
+PLAUSIBLE_STRETCH = 2.0
 """Subjects with right headers rarely differ by more in size, or in their proportions."""
 
 MISSED_POINTS = 12
@@ -256,13 +239,10 @@ which runs on one thread at a time. Together they have at most the second, which
 SMALL_IMAGE = 300_000
 """Voxels. Up to here iterations at full resolution cost so little that the strings get six times as many."""
 
-# The error map. Its fitted coefficients are in images/uncertainty/error_bound.py.
+# The error map. Its fitted coefficients are in images/uncertainty/error_model.py.
 
-ERROR_STRINGS = 4, 8
-"""Strings, and their iterations. The spread is averaged over space as well, so two antithetic pairs are enough."""
-
-PREDICTOR_WIDTH = 3.0
-"""What predicts an error is averaged under a Gaussian this wide, which takes in a few windows of correlation."""
+PREDICTOR_WIDTHS = 3.0, 10.0
+"""What predicts an error is averaged over a few windows of correlation, or over about the width of an organ's wall."""
 
 # The field of view
 

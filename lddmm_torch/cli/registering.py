@@ -16,6 +16,7 @@ from lddmm_torch.images.prepare.pair import Sources, load_pair, open_pair
 from lddmm_torch.images.registration import register_prepared
 from lddmm_torch.images.results.outputs import file_names
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.io.output import require_replaceable, result_directory
 from lddmm_torch.io.replacing import REPORT
 
@@ -68,7 +69,7 @@ def register_files(
             mapper = stack.enter_context(cluster_mapper(scheduler))
         loading = time.perf_counter() - started
         grids = (side.subject.image.grid for side in reversed(pair))
-        components = Components(checked=checked and checked.for_images(*grids))
+        components = Components(checked=checked.for_images(*grids), checked_name=str(checked)) if checked else None
         result = register_prepared(*pair, settings, device, progress, mapper, components)
         del pair, reading
         result = replace(result, timings={"loading": loading, **result.timings})
@@ -89,6 +90,8 @@ def _summary(result: "RegistrationResult", directory: Path, seconds: float) -> s
     parts = [f"{result.folded_voxels} folded voxels"]
     if result.dice:
         parts.insert(0, f"Dice {sum(result.dice.values()) / len(result.dice):.3f}")
+    if result.expected_error:
+        parts.insert(0, f"expected error {result.expected_error.in_words(length_unit(result.moving))}")
     if result.verdict:
         parts.insert(0, f"verdict {result.verdict}")
     if result.spread is not None:

@@ -47,14 +47,15 @@ def check_transform(
         CHECKING,
     )
     fixed_grid, moving_grid = (side.subject.image.grid for side in pair)
+    name = os.fspath(transform) if isinstance(transform, str | os.PathLike) else f"a given {type(transform).__name__}"
     if isinstance(transform, str | os.PathLike):
         from lddmm_torch.io.routes import Route
 
-        transform = Route.parse([os.fspath(transform)]).for_images(moving_grid, fixed_grid)
+        transform = Route.parse([name]).for_images(moving_grid, fixed_grid)
     elif getattr(transform, "ndim", 0) > 3:
         from lddmm_torch.images.start.given import displacement_transform
 
         transform = displacement_transform(transform, fixed_grid)
     elif not isinstance(transform, Transform):
         transform = AffineTransform(transform)
-    return register_prepared(*pair, CHECKING, device, components=Components(checked=transform))
+    return register_prepared(*pair, CHECKING, device, components=Components(checked=transform, checked_name=name))

@@ -32,6 +32,7 @@ class Components:
     noise: NoiseField | None = None
     init: Any = None
     checked: Any = None  # a transform that is to be judged in place of finding one
+    checked_name: str = ""
 
     @property
     def are_built_in(self) -> bool:

@@ -23,18 +23,15 @@ def solve(pair: Pair, start: Start, selection: Selection, watch: Stopwatch, mapp
     settings, path = pair.settings, None
     stochastic = settings.chosen_method != "beg"
     from_rest = stochastic and settings.string_iterations is None and not start.target
-    if not from_rest or settings.error_map:
+    if not from_rest:
         with watch.stage("descent"):
             path = _descend(pair, start, selection, partial(watch.progress, "descent"))
         if not stochastic:
             return path
     with watch.stage("strings"):
         report = partial(watch.progress, "strings")
-        mean = mean_string(pair, selection, path.noise_free if path and not from_rest else None, mapper, report)
-    if path is None:
-        return mean
-    history = mean.history if from_rest else path.history
-    return replace(mean, history=history, noise_free=path.noise_free, notes=(*path.notes, *mean.notes))
+        mean = mean_string(pair, selection, path.noise_free if path else None, mapper, report)
+    return replace(mean, history=path.history, notes=(*path.notes, *mean.notes)) if path else mean
 
 
 def _descend(pair: Pair, start: Start, selection: Selection, report: Callable[[float], None]) -> Path:

@@ -11,7 +11,7 @@ from lddmm_torch.errors import RegistrationError, RegistrationWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
-from lddmm_torch.images.assessment import Assessment, assess, assess_given, failure_of_start, is_kept
+from lddmm_torch.images.assessment import Anchor, Assessment, assess, assess_given, failure_of_start
 from lddmm_torch.images.components import Components
 from lddmm_torch.images.descent import solve
 from lddmm_torch.images.pair import Pair, prepare
@@ -24,8 +24,7 @@ from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.fit import fit_affine
 from lddmm_torch.images.stopwatch import Stopwatch
 from lddmm_torch.images.uncertainty.ensemble import Mapper
-from lddmm_torch.images.uncertainty.error_bound import bound_beside
-from lddmm_torch.images.uncertainty.predictors import error_grid
+from lddmm_torch.images.uncertainty.predictors import error_level
 from lddmm_torch.images.uncertainty.spread import on_image_grid
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
@@ -56,32 +55,37 @@ def register(
             selection = select(pair, start)
         path = solve(pair, start, selection, watch, mapper)
         assessment = assess(pair, start, selection, path, watch)
-    if checked or (settings.is_linear and settings.error_map and is_kept(pair, assessment.verdict)):
+    if checked or (settings.is_linear and _wants_error_map(settings, assessment)):
         with watch.stage("error map"):
-            assessment = replace(assessment, bound=_audit(pair, assessment.found))
+            anchor = _afresh(pair, assessment.found)
+            assessment = replace(assessment, anchor=anchor, rival=anchor.found if anchor else None)
     return _result(pair, start, selection, assessment, watch), assessment
 
 
-def _audit(pair: Pair, found: NodeMap) -> torch.Tensor:
-    """The bound of a map that was not found by a descent, from a registration that knows nothing of it."""
-    settings, tried = Settings(keep_failed=True, error_map=True, tensors=pair.settings.tensors), []
+def _wants_error_map(settings: Settings, assessment: Assessment) -> bool:
+    return settings.error_map and (assessment.verdict != "failed" or settings.keep_failed)
+
+
+def _afresh(pair: Pair, found: NodeMap) -> Anchor | None:
+    """The default's own answer, to hold a map against that no descent has found."""
+    settings, tried = Settings(keep_failed=True, tensors=pair.settings.tensors), []
     # Only if the search fails is the map's own pose tried.
     for init in settings.init, tuple(map(tuple, lower_matrix(found.world, pair.scalars.ndim).tolist())):
         own = replace(settings, init=init)
         tried.append(register(pair.fixed, pair.moving, own, Components(), found.nodes.device, Stopwatch())[1])
         if tried[-1].verdict == "good":
             break
-    best = max(tried, key=lambda attempt: attempt.verdict.figures.get("edge_agreement", 0))
-    assert best.bound is not None
-    return bound_beside(found, best.found, best.bound, pair.scalars)
+    return max(tried, key=lambda attempt: attempt.verdict.figures.get("edge_agreement", 0)).anchor
 
 
 def _result(
     pair: Pair, start: Start, selection: Selection | None, assessment: Assessment, watch: Stopwatch
 ) -> RegistrationResult:
     fixed, moving, path, error = pair.fixed.subject, pair.moving.subject, assessment.path, None
-    if assessment.bound is not None:
-        error = on_image_grid(assessment.bound.cpu(), error_grid(pair.scalars), fixed.image.grid, "error")
+    if _wants_error_map(pair.settings, assessment):
+        with watch.stage("error map"):
+            if (bound := assessment.bound()) is not None:
+                error = on_image_grid(bound.cpu(), error_level(pair.scalars).grid, fixed.image.grid, "error")
     deforming = None if pair.settings.is_linear else selection
     return RegistrationResult(
         fixed=fixed.image,
@@ -94,10 +98,13 @@ def _result(
         spread=path.spread,
         timings=watch.timings,
         warnings=(*fixed.notes, *moving.notes, *start.notes, *path.notes),
-        choices=_choices(pair, start, deforming, path.noise) if selection else {},
+        choices=_choices(pair, start, deforming, path.noise)
+        if selection
+        else {"transform": pair.components.checked_name},
         kernel=deforming.terms if deforming else None,
         evidence=deforming.evidence if deforming else {},
         verdict=assessment.verdict,
+        expected_error=assessment.expected_error(),
         error=error,
         weights=_weights(selection.solver.pyramid if selection else pair.scalars, assessment.found, fixed.image.grid),
         _transform=assessment.transform,
@@ -127,18 +134,17 @@ def _choices(pair: Pair, start: Start, selection: Selection | None, noise: str |
 
 
 def _failure(name: str, verdict: Verdict) -> RegistrationError:
-    return RegistrationError(f"registration failed for {name}. {' '.join(verdict.reasons)} --keep-failed keeps it.")
+    return RegistrationError(f"registration failed for {name}. {verdict.reasons[0]} --keep-failed keeps it.")
 
 
 def announced(result: RegistrationResult, warn: bool = True) -> RegistrationResult:
     """Raise or warn, as the verdict demands."""
     verdict = result.verdict
     if verdict is not None and verdict != "good":
-        reasons = " ".join(verdict.reasons)
         if verdict == "failed" and not result.settings.keep_failed:
             raise _failure(result.moving.name, verdict)
         state = "has failed" if verdict == "failed" else "is doubtful"
         if warn:
-            message = f"the registration of {result.moving.name} {state}. {reasons}"
+            message = f"the registration of {result.moving.name} {state}. {verdict.reasons[0]}"
             warnings.warn(message, RegistrationWarning, stacklevel=2)
     return result

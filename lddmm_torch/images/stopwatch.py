@@ -18,4 +18,4 @@ class Stopwatch:
         self.progress(name, 0)
         started = time.perf_counter()
         yield
-        self.timings[name] = time.perf_counter() - started
+        self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started

@@ -84,6 +84,9 @@ class Route:
         steps = tuple(map(Step.parse, names))
         return cls(tuple(replace(step, backwards=not step.backwards) for step in steps[::-1]) if inverse else steps)
 
+    def __str__(self) -> str:
+        return ", then ".join("the inverse of " * step.backwards + str(step.path) for step in self.steps)
+
     @property
     def start(self) -> Grid | None:
         return self.steps[0].grid(at_start=True)

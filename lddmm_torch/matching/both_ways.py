@@ -35,7 +35,7 @@ class BothWays:
 
 def solve_both_ways(solver: Solver, plan: Plan, earlier: Solution | None = None) -> BothWays:
     shrink = plan.stages[-1].shrink
-    reverse = Solver(reversed_pyramid(solver.pyramid, solver.world, shrink, margin=0), solver.model)
+    reverse = Solver(reversed_pyramid(solver.pyramid, solver.world, shrink), solver.model)
     start = _reversed(earlier.blocks) if earlier else None
     forward, backward = together(
         solver.pyramid.level(shrink),

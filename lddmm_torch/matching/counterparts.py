@@ -80,7 +80,7 @@ def unmatched(level: Level, found: NodeMap, reach: float) -> Tensor:
 def without_unmatched(pyramid: Pyramid, found: NodeMap, inverse: NodeMap, reach: float) -> Pyramid | None:
     """The pair, with less weight on each image's `unmatched` voxels. None if there are next to none."""
     level, finest, world = pyramid.affordable, pyramid.level(1), found.world
-    reverse = Level(moving_in_fixed_world(level, world, 0), level.fixed, level.spacing, level.ndim, level.reach, False)
+    reverse = Level(moving_in_fixed_world(level, world), level.fixed, level.spacing, level.ndim, level.reach, False)
 
     def weighted(volume: Volume, lost: Tensor, matrix: np.ndarray) -> Volume:
         if not (trust := float(_past(lost.sum() / level.voxels, constants.LEAST_UNMATCHED))):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from torch import Tensor
 
@@ -16,9 +14,9 @@ from lddmm_torch.matching.volume import Volume
 from lddmm_torch.ops.layout import Placement, affine_image, index_grid
 
 
-def moving_in_fixed_world(level: Level, world: np.ndarray, margin: Sequence[int] | int) -> Volume:
+def moving_in_fixed_world(level: Level, world: np.ndarray, margin: int = 0) -> Volume:
     """The moving image under an affine map, on the level's grid and so many voxels around it."""
-    rim = np.multiply(margin, np.array(level.grid.shape) > 1)
+    rim = margin * (np.array(level.grid.shape) > 1)
     grid = level.grid.resliced((level.grid.shape + 2 * rim).tolist(), -rim)
     corners = index_grid((2, 2, 2), level.values) * level.values.new_tensor([*(np.array(grid.shape) - 1), 0])
     placement = Placement.spanning(grid.shape, (2, 2, 2))
@@ -26,13 +24,10 @@ def moving_in_fixed_world(level: Level, world: np.ndarray, margin: Sequence[int]
     return Volume(values, grid, level.known(corners, placement, grid, world))
 
 
-def reversed_pyramid(pyramid: Pyramid, world: np.ndarray, shrink: int, margin: float) -> Pyramid:
-    """Both images lie in the fixed world, so its start is the identity. It has no detail finer than `shrink`.
-
-    Its box is larger by the share `margin` beyond each face.
-    """
+def reversed_pyramid(pyramid: Pyramid, world: np.ndarray, shrink: int) -> Pyramid:
+    """Both images lie in the fixed world, so its start is the identity. It has no detail finer than `shrink`."""
     level = pyramid.level(shrink)
-    moving = moving_in_fixed_world(level, world, np.ceil(margin * np.array(level.grid.shape)).astype(int).tolist())
+    moving = moving_in_fixed_world(level, world)
     return Pyramid(moving, level.fixed, ndim=pyramid.ndim, unit=pyramid.unit, reach=level.reach)
 
 

@@ -7,13 +7,14 @@ import io
 from matplotlib.figure import Figure
 
 from lddmm_torch import __version__
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.io.refusals import PathLike
 from lddmm_torch.report.charts import draw_energies
 from lddmm_torch.report.errors import worst_regions
 from lddmm_torch.report.subject import Registered
-from lddmm_torch.report.summary import facts, has_descent, input_names, label_rows
+from lddmm_torch.report.summary import explained_figures, facts, has_descent, input_names, label_rows
 from lddmm_torch.report.templating import data_uri, write_page
-from lddmm_torch.report.views import FIXED_COLOUR, MOVING_COLOUR, Views, length_unit
+from lddmm_torch.report.views import FIXED_COLOUR, MOVING_COLOUR, Views
 
 _STRING_FRAMES = 9
 
@@ -33,7 +34,8 @@ def write_report(result: Registered, path: PathLike) -> None:
         "error": views.error(),
         "weights": views.weights(),
         "regions": worst_regions(result),
-        "unit": length_unit(result.fixed),
+        "error_unit": length_unit(result.moving),
+        "figures": explained_figures(result),
         "string": has_descent(result) and views.string(_STRING_FRAMES),
         "energy": has_descent(result) and _energy_chart(result),
         "labels": rows,

@@ -9,10 +9,9 @@ import numpy as np
 
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.images import PICTURES
-from lddmm_torch.io.refusals import has_suffix
+from lddmm_torch.io.length_units import is_picture, is_plain_array
 from lddmm_torch.transforms.interpolation import is_inside, sample_linear
-from lddmm_torch.transforms.slices import has_two_stored_axes, is_axial, plane_of
+from lddmm_torch.transforms.slices import plane_of
 
 # The RAS axes that run backwards along the screen's right and down, which is how radiologists look at them.
 _SCREEN_AXES = {"Axial": (0, 1), "Coronal": (0, 2), "Sagittal": (1, 2)}
@@ -78,19 +77,6 @@ def _probed_indices(grid: Grid) -> list[np.ndarray]:
 def probes(grid: Grid) -> np.ndarray:
     """World positions (*shape, d) of a coarse lattice of the grid's voxels, from corner to corner."""
     return grid.to_world(np.stack(np.meshgrid(*_probed_indices(grid), indexing="ij"), -1))
-
-
-def is_picture(image: Image) -> bool:
-    """Whether it came from a format that has pixels, and neither millimetres nor sides."""
-    return has_suffix(image.name, *PICTURES)
-
-
-def is_plain_array(image: Image) -> bool:
-    """Whether it is 2D, and its grid says nothing but the spacing."""
-    grid = image.grid
-    # NIfTI stores a third axis before the channels, so there it is no sign of a slice.
-    flat = has_two_stored_axes(grid) or (grid.ndim == 2 and image.array.ndim == 3 and is_axial(grid))
-    return flat and grid.matches(Grid.regular(grid.shape, grid.spacing))
 
 
 def choose_planes(image: Image, interest: np.ndarray, extent: np.ndarray, pixels: int) -> tuple[Plane, ...]:

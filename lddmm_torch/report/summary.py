@@ -6,8 +6,17 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.report.subject import Label, Registered
-from lddmm_torch.report.views import length_unit
+
+_MEANINGS = {
+    "risk": "The estimated chance that the map is grossly wrong. It follows from the next four figures.",
+    "best_agreement": "The correlation of the directions of the two images' edges. It is 0 by chance, and at most 1.",
+    "edge_score": "The same agreement, in standard deviations of chance.",
+    "motion": "The mean deformation, as a share of the image's width.",
+    "reverse_disagreement": "How far apart stiff registrations in the two directions end, as a share of the width.",
+    "rivalled_share": "The share of the subject in which a very different map matches as well.",
+}
 
 
 @dataclass(frozen=True)
@@ -68,3 +77,8 @@ def facts(result: Registered) -> dict[str, str]:
         if spread.effective_sample_size is not None:
             found["Effective sample size"] = f"{spread.effective_sample_size:.1f}"
     return found
+
+
+def explained_figures(result: Registered) -> list[tuple[float, str]]:
+    figures = result.verdict.figures if result.verdict else {}
+    return [(figures[name], meaning) for name, meaning in _MEANINGS.items() if "risk" in figures]

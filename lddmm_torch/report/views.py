@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.picture_grids import picture_unit
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.report.lines import grid_lines, outlines
-from lddmm_torch.report.planes import Plane, choose_planes, is_picture, is_plain_array, probes, sample, sample_labels
+from lddmm_torch.report.planes import Plane, choose_planes, probes, sample, sample_labels
 from lddmm_torch.report.shading import Painter, Scale, dimmed, mapped
 from lddmm_torch.report.subject import Registered
 from lddmm_torch.transforms.base import AffineTransform, Transform
@@ -54,10 +54,6 @@ class View:
     def size(self) -> np.ndarray:
         """Width and height, in pixels, of all panels together."""
         return (self.corners + np.array([panel.plane.size for panel in self.panels])).max(0)
-
-
-def length_unit(image: Image) -> str:
-    return picture_unit(image.grid) if is_picture(image) else "units" if is_plain_array(image) else "mm"
 
 
 class Views:

@@ -15,7 +15,7 @@ import numpy as np
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.results.outputs import OUTPUTS, file_names
-from lddmm_torch.images.results.verdict import Verdict
+from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.io.messages import one_line
 from lddmm_torch.io.output import read_record, result_directory, write_record
@@ -55,6 +55,7 @@ class Row:
     warnings: tuple[str, ...] = ()
     verdict: str | None = None
     reasons: tuple[str, ...] = ()
+    expected_error: ExpectedError | None = None
 
     @property
     def has_result(self) -> bool:
@@ -98,7 +99,13 @@ class Entry:
         if (verdict := Verdict.recorded(record)) is None:
             return replace(row, warnings=(*row.warnings, _UNJUDGED))
         error = f"registration failed; its result is kept. {' '.join(verdict.reasons)}" if verdict == "failed" else None
-        return replace(row, error=error, verdict=verdict.grade, reasons=verdict.reasons)
+        return replace(
+            row,
+            error=error,
+            verdict=verdict.grade,
+            reasons=verdict.reasons,
+            expected_error=ExpectedError.recorded(record),
+        )
 
     def lacks_report(self) -> bool:
         return self.report and not is_whole(self.path / REPORT)

@@ -14,6 +14,7 @@ from lddmm_torch.studies.folders import PAGE, TABLE, VERSION
 
 RESERVED = TABLE, PAGE, RECORD
 _FIGURES = "dice", "match", "folded_voxels", "least_jacobian", "greatest_jacobian"
+_ERRORS = "expected_error_median", "expected_error_percentile_90"
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,11 @@ def write_summary(
             row.verdict,
             " ".join(row.reasons),
             *map(row.inputs.get, inputs),
+            *([round(value, 6) for value in row.expected_error] if row.expected_error else [None, None]),
         ]
         for row in rows
     )
-    header = ["name", "status", "folder", *_FIGURES, "warnings", "error", "verdict", "reasons", *inputs]
+    header = ["name", "status", "folder", *_FIGURES, "warnings", "error", "verdict", "reasons", *inputs, *_ERRORS]
     write_table(folder / TABLE, header, lines)
     ranked, score = worst_first(rows)
     shown = {"title": kind.capitalize(), "rows": ranked, "score": score, "views": views, "reports": reports}

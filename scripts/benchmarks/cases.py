@@ -23,5 +23,10 @@ def family(name: str) -> str:
     return re.sub(r"(?<=-[A-Z])\d+$|-(?![A-Z]\d+$)[^-]*\d[^-]*$", "", name)
 
 
+def data_set(name: str) -> str:
+    """The family without that capital. It is what a fit leaves out together."""
+    return re.sub(r"-[A-Z]$", "", family(name))
+
+
 def is_picture(path: Path | str) -> bool:
     return Path(path).suffix.lower() in (".jpg", ".jpeg", ".png")

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from cases import Case
 from scipy import ndimage, stats
+from scoring import overlap
 
 from lddmm_torch import Image, read_image
 from lddmm_torch.transforms.base import Transform
 
 CONFIDENCE = 0.9
 MISPLACED = 1.5  # voxels; rounding both label images can account for less
-MOST_SAMPLES = 20_000
+MOST_SAMPLES = 5000
 
 
 class Truth(NamedTuple):
@@ -24,6 +25,14 @@ class Truth(NamedTuple):
 def landmark_errors(case: Case, transform: Transform) -> Truth:
     starts, ends = (read_landmarks(case, role) for role in ("fixed", "moving"))
     return Truth(starts, np.linalg.norm(transform.map_points(starts) - ends, axis=1))
+
+
+def accuracy(case: Case, transform: Transform) -> float:
+    """The mean Dice if the case has labels, and else the mean error of its landmarks."""
+    if "fixed_labels" in case:
+        fixed, moving = (read_image(case[f"{role}_labels"]) for role in ("fixed", "moving"))
+        return overlap(fixed.array, transform.resample(moving, fixed.grid, "label").array, moving.array)
+    return float(landmark_errors(case, transform).values.mean())
 
 
 def read_landmarks(case: Case, role: str) -> np.ndarray:

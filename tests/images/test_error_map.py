@@ -8,7 +8,7 @@ import SimpleITK as sitk
 import torch
 from phantoms import bend, centred_grid
 from scipy import stats
-from textures import noisy_pair
+from textures import noisy_pair, texture
 
 from lddmm_torch import (
     Grid,
@@ -22,7 +22,7 @@ from lddmm_torch import (
     read_transform,
     write_image,
 )
-from lddmm_torch.images.uncertainty.error_bound import widened
+from lddmm_torch.images.uncertainty.error_model import widened
 from lddmm_torch.io.fields import write_displacement
 from lddmm_torch.transforms.base import DisplacementTransform
 
@@ -56,6 +56,31 @@ def test_the_bound_covers_a_known_deformation_and_changes_nothing_else(known):
     error, bound = np.linalg.norm(result.displacement.array - truth, axis=-1)[inner], result.error.array[inner]
     assert np.mean(error <= bound) >= 0.8
     assert np.median(bound) < np.median(np.linalg.norm(truth, axis=-1)[inner])  # or it would say nothing
+
+
+def test_every_result_states_its_error_and_keeps_it(known, tmp_path):
+    fixed, moving, truth = known
+    inner = (slice(6, -6),) * fixed.grid.ndim
+    for settings in {}, {"transform": "rigid"}:
+        result = Registration(init="none", **settings)(fixed, moving)
+        errors = np.linalg.norm(result.displacement.array - truth, axis=-1)[inner]
+        median, high = result.expected_error
+        assert np.median(errors) / 3 < median < 3 * np.median(errors) and median < high
+    result.save(tmp_path / "out")
+    assert RegistrationResult.load(tmp_path / "out").expected_error == (median, high)
+
+
+def test_the_bound_grows_where_the_images_cannot_decide():
+    grid = centred_grid((150, 96))
+
+    def pattern(points):
+        """Texture, then stripes, then flat ground."""
+        third = np.digitize(points[..., 0], [-25, 25])
+        return np.choose(third, [texture(points), texture(points * [0, 1]), 0.6])
+
+    bound = Registration(init="none", error_map=True)(*noisy_pair(grid, bend, 0.01, pattern)).error.array
+    textured, striped, flat = (np.median(bound[start : start + 20, 10:-10]) for start in (15, 65, 115))
+    assert textured < striped < flat
 
 
 def test_the_bound_is_in_world_units_and_blind_to_intensity_scale():
@@ -127,6 +152,31 @@ def test_check_judges_a_good_a_folded_and_a_wrong_transform():
         check_transform(*images, field_of(truth * np.nan, grid))
 
 
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_check_counts_folds_between_neighbours(ndim):
+    grid = centred_grid((48, 44, 20)[:ndim])
+    vectors = np.zeros((*grid.shape, ndim))
+    vectors[::2, ..., 0], vectors[1::2, ..., 0] = 1.2, -1.2
+    with pytest.warns(RegistrationWarning):
+        result = check_transform(*noisy_pair(grid, lambda points: points), field_of(vectors, grid))
+    assert result.folded_voxels == vectors[..., 0].size and any("folds in" in text for text in result.verdict.reasons)
+
+
+@pytest.mark.parametrize("number", [0, 2, 4])
+def test_check_names_a_reversed_and_a_shifted_warp_in_its_own_words(data, number):
+    folders = sorted((data / "brain2d-neurite-oasis").glob("OASIS*"))[number : number + 2]
+    images = [read_image(folder / "slice_norm.nii.gz") for folder in folders]
+    right, grid = Registration(init="none")(*images), images[0].grid
+    assert check_transform(*images, right.transform).verdict == "good"
+    for wrong, cause in (
+        (right.inverse, "The inverse"),
+        (field_of(right.displacement.array + np.array([0, 6]), grid), "shifted"),
+    ):
+        with pytest.warns(RegistrationWarning, match=cause):
+            result = check_transform(*images, wrong)
+        assert not any("--" in text for text in result.verdict.reasons) and result.expected_error.median > 3
+
+
 def test_the_command_checks_a_chain_of_itk_files_and_its_folder_opens(tmp_path, lddmm):
     grid = centred_grid((64, 60))
     fixed, moving = noisy_pair(grid, bend)
@@ -139,7 +189,8 @@ def test_the_command_checks_a_chain_of_itk_files_and_its_folder_opens(tmp_path, 
     out = tmp_path / "out"
     lddmm("check", *(tmp_path / name for name in ("f.nii", "m.nii", "a.mat")), "--then", tmp_path / "w.nii", "-o", out)
     assert json.loads((out / "result.json").read_text())["verdict"] == "good"
-    assert "Error map" in (out / "report.html").read_text(encoding="utf-8")
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Error map" in page and f"Checked: {tmp_path / 'a.mat'}, then {tmp_path / 'w.nii'}" in page
     truth, loaded = bend(grid.points()) - grid.points() - shift, RegistrationResult.load(out)
     np.testing.assert_allclose(read_transform(out / "warp.nii.gz").field.array, truth, atol=1e-3)
     np.testing.assert_allclose(loaded.displacement.array, truth, atol=1e-3)

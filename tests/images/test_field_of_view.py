@@ -84,3 +84,20 @@ def test_objects_with_a_uniform_outer_layer_are_not_taken_for_padded_scans(core)
     assert masks(*(Image(100.0 * x, centred_grid((64, 64))) for x in (fixed, moving))) == [None, None]
     result = Registration()(100.0 * fixed, 100.0 * moving, fixed_labels=fixed, moving_labels=moving)
     assert min(result.dice.values()) > 0.9
+
+
+@pytest.mark.parametrize("shift", [(6, 0), (-4, 5)], ids=str)
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_lines_that_are_burnt_into_both_images_do_not_hold_the_subject(shift, noise):
+    grid, random, truth = centred_grid((130, 140)), np.random.default_rng(0), motion(2, 0, shift)
+    lines = (np.indices(grid.shape) % 24 < 2).any(0)
+    images = [
+        Image(np.where(lines, 3, scene(grid, m)) + random.normal(0, noise, grid.shape), grid) for m in (None, truth)
+    ]
+    assert mean_miss(Registration()(*images), truth, grid.points()[20:-20, 20:-20].reshape(-1, 2)) < 0.5
+
+
+def test_a_bright_part_that_keeps_still_is_no_mark():
+    fixed, moving = pair()
+    disc = np.linalg.norm(fixed.grid.points(), axis=-1) < 6
+    assert masks(*(Image(np.where(disc, 3, image.array), image.grid) for image in (fixed, moving))) == [None, None]

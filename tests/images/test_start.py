@@ -271,7 +271,7 @@ def test_vessels_that_are_dark_in_one_picture_and_bright_in_the_other_are_joined
 
     def seen(points):
         return ndimage.map_coordinates(
-            fundus, np.moveaxis(705 + 2 * (points + [apart.real, apart.imag]), -1, 0), order=1
+            fundus, np.moveaxis(705 + 2 * np.add(points, [apart.real, apart.imag]), -1, 0), order=1
         )
 
     dark, other = seen(grid.points()), seen(apply_matrix(np.linalg.inv(truth), grid.points()))

@@ -14,6 +14,7 @@ from lddmm_torch import Image, Registration, RegistrationResult, read_image
 from lddmm_torch.errors import RegistrationError, RegistrationWarning
 from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.start.evidence import Start
+from lddmm_torch.images.uncertainty.error_model import risk
 from lddmm_torch.images.uncertainty.figures import Figures
 from lddmm_torch.images.uncertainty.verdict import judge
 
@@ -28,7 +29,8 @@ def doubted(reason, images, inputs=None, **settings):
         result = Registration(**settings)(*images, **inputs or {})
     assert len(caught) == 1 and "\n" not in str(caught[0].message)
     assert result.verdict == ("failed" if settings.get("keep_failed") else "doubtful")
-    assert any(reason in sentence for sentence in result.verdict.reasons)
+    assert reason in result.verdict.reasons[0]
+    assert all(len(text.split()) <= 35 and text.count(". ") <= 1 for text in result.verdict.reasons)
     return result
 
 
@@ -49,7 +51,7 @@ def test_a_right_result_is_good_and_silent(ndim, similarity):
 def test_an_image_agrees_wholly_with_itself():
     figures = Registration(init="none")(*[pair()[1]] * 2).verdict.figures
     ones = "overlap", "edge_agreement", "start_edge_agreement", "scale", "anisotropy"
-    expected = dict.fromkeys(ones, 1) | {"reverse_disagreement": 0, "rivalled_share": 0}
+    expected = dict.fromkeys(ones, 1) | {"reverse_disagreement": 0, "rivalled_share": 0, "motion": 0, "risk": 0}
     assert {name: figures[name] for name in expected} == pytest.approx(expected, abs=0.01)
 
 
@@ -78,27 +80,60 @@ def test_images_that_lie_apart_fail_before_the_descent():
     assert doubted("does not overlap", pair(), init=apart, keep_failed=True).verdict.figures == {"overlap": 0}
 
 
-def test_a_faint_match_is_doubted():
-    faint = Figures(1, 0.06, 6, 0.06, 6, 0, 0.06, 0, 0.3, 1, 1)
-    verdict = judge(faint, Start(np.eye(4), ""))
-    assert verdict == "doubtful" and "hardly better than by chance" in verdict.reasons[0]
+@pytest.mark.parametrize(
+    ("name", "worse"),
+    [("best_agreement", 0.1), ("motion", 0.1), ("reverse_disagreement", 0.1), ("edge_score", 0)],
+)
+def test_each_sign_of_trouble_raises_the_risk(name, worse):
+    usual = Figures(1, 0.5, 50, 0.5, 0.2, 20, 0.01, 0.3, 0, 0.02, 1, 0.7, 1, 1)
+    assert 0 < risk(usual) < risk(replace(usual, **{name: worse})) < 1
 
 
-def test_an_agreement_that_only_a_soft_deformation_finds_is_a_failure():
-    made_up = Figures(1, 0.4, 100, 0.01, 2, 0.12, 0.05, 0.2, 0.5, 1, 1)
-    assert judge(made_up, Start(np.eye(4), "")) == "failed"
-    assert judge(replace(made_up, reverse_edge_agreement=0.25), Start(np.eye(4), "")) == "doubtful"
+def test_a_wrong_voxel_size_is_named_as_the_cause_of_a_doubt():
+    weak = Figures(1, 0.2, 20, 0.2, 0.02, 3, 0.03, 0.1, 0, 0.04, 2, 0.4, 1, 1)
+    reasons = [judge(replace(weak, scale=scale), Start(np.eye(4), ""), "Mend it.").reasons for scale in (1, 2.5)]
+    assert "pose may be wrong. Mend it." in reasons[0][0] and "scales lengths by 2.50" in reasons[1][0]
+
+
+@pytest.mark.parametrize("transform", ["rigid", "affine", "deformable"])
+@pytest.mark.parametrize("number", range(3))
+def test_a_nearly_symmetric_subject_is_told_to_flip_only_if_it_is_mirrored(data, transform, number):
+    fixed = brain(data, number)
+    assert Registration(transform=transform)(fixed, brain(data, number + 1)).verdict == "good"
+    doubted("A mirror image", (fixed, Image(fixed.array[::-1].copy(), fixed.grid)), transform=transform)
+
+
+def test_a_rigid_match_of_a_distorted_epi_is_good(data):
+    images = (data / "formats-niivue" / f"{name}.nii.gz" for name in ("chris_PD", "fmri_pitch"))
+    assert Registration(transform="rigid")(*images).verdict == "good"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_right_match_of_few_photons_is_good(seed):
+    random, grid = np.random.default_rng(seed), centred_grid((128, 128))
+    centres = random.uniform(-54, 54, (25, 2))
+
+    def cells(points):
+        return 0.2 + np.exp(-np.square(points[..., None, :] - centres).sum(-1) / 32).sum(-1)
+
+    images = (Image(random.poisson(50 * cells(x)).astype(np.float32), grid) for x in (grid.points() + 2, grid.points()))
+    result = Registration()(*images)
+    assert (
+        result.verdict == "good"
+        and np.linalg.norm(result.transform.map_points(centres - 2) - centres, axis=1).mean() < 1
+    )
+
+
+def test_a_right_match_of_a_noisy_slice_is_good(data):
+    image = brain(data, 60).array[::2, ::2]
+    random, grid = np.random.default_rng(0), centred_grid(image.shape)
+    images = (Image(x / image.max() + random.normal(0, 0.15, x.shape), grid) for x in (image, np.roll(image, 2, 0)))
+    assert Registration()(*images).verdict == "good"
 
 
 def test_a_mirror_image_is_named():
     fixed, moving = pair()
-    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)))
-
-
-def test_a_small_overlap_is_named():
-    grid = centred_grid((200, 96))
-    images = noisy_pair(grid, lambda points: points - [185, 0], 0.35)
-    doubted("overlap by only", images, init=motion(2, shift=[-185, 0]), stiffness=100)  # a soft map fits the noise
+    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)), keep_failed=True)
 
 
 def test_a_repeating_pattern_has_a_rival_pose():
@@ -107,23 +142,12 @@ def test_a_repeating_pattern_has_a_rival_pose():
         assert Registration(keep_failed=True)(*images).verdict != "good"
 
 
-def test_a_wrong_voxel_size_is_named():
-    fixed, moving = noisy_pair(GRID, lambda points: points, 0.15)
-    images = fixed, Image(moving.array, centred_grid(GRID.shape, 2.5))
-    figures = doubted("scales lengths by 2.50", images, init=motion(2, zoom=2.5)).verdict.figures
-    assert (figures["scale"], figures["anisotropy"]) == (2.5, 1)
-
-
-def test_a_wrong_pose_that_the_deformation_hides_is_found_by_the_reverse_registration():
+@pytest.mark.parametrize("degrees", [60, 90, 180])
+def test_a_wrong_pose_that_the_deformation_hides_is_found_by_a_search(degrees):
     grid = centred_grid((120, 140), 0.4)
-    assert error(doubted("the other way round", (sampled(grid, bend), sampled(grid)), init=motion(2, 60))) > 3
-
-
-def test_a_match_that_the_start_does_not_have_at_all_is_doubted():
-    figures = Figures(1, 0.17, 20, 0.004, 0.5, 0.01, 0.03, 0, 0.3, 1, 1)
-    verdict = judge(figures, Start(np.eye(4), ""))
-    assert verdict == "doubtful" and "by the deformation alone" in verdict.reasons[0]
-    assert judge(replace(figures, start_edge_agreement=0.1, start_edge_score=12), Start(np.eye(4), "")) == "good"
+    with pytest.warns(RegistrationWarning, match="A search finds a pose.*--init affine"):
+        result = Registration(init=motion(2, degrees), keep_failed=True)(sampled(grid, bend), sampled(grid))
+    assert error(result) > 3
 
 
 def test_missed_motion_is_doubted_and_the_advice_mends_it():
@@ -158,7 +182,7 @@ def test_an_aligned_block_from_inside_a_brain_is_kept(data, similarity):
 
 
 def test_a_verdict_comes_back_from_a_folder_and_from_a_pickle(tmp_path):
-    result = doubted("the other way round", pair(), init=motion(2, 90))
+    result = doubted("--init affine", pair(), init=motion(2, 90))
     result.save(tmp_path / "out")
     record, verdict = json.loads((tmp_path / "out" / "result.json").read_text()), result.verdict
     assert (record["verdict"], record["verdict_reasons"]) == ("doubtful", list(verdict.reasons))

@@ -13,8 +13,8 @@ from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.images.prepare.inputs import check_pair, load_subject
 from lddmm_torch.io import nifti
 from lddmm_torch.io.images import read_image
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.io.points import read_points
-from lddmm_torch.report.views import length_unit
 
 
 def blob(path, centre, shrink=1):

@@ -15,7 +15,7 @@ def test_the_demo_runs_twice_and_finds_the_true_match(lddmm, tmp_path, monkeypat
         assert (done.returncode, done.stderr) == (0, "")
     assert str(folder / "demo.png") in done.stdout
     assert str(folder / "report.html") in done.stdout
-    assert (folder / "report.html").read_text(encoding="utf-8").count("<section") == 10
+    assert (folder / "report.html").read_text(encoding="utf-8").count("<section") == 11
     with pillow.open(folder / "demo.png") as picture:
         panels = np.array_split(np.array(picture.convert("L"), float)[picture.height // 5 : -picture.height // 5], 4, 1)
     # A blank or a repeated panel would fail: each has its own content.

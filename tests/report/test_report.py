@@ -77,6 +77,7 @@ def test_the_command_writes_one_file_with_every_view(balls, lddmm, tmp_path):
         "string",
         "energy",
         "labels",
+        "figures",
         "choices",
     ]
     text = page.read_text(encoding="utf-8")
@@ -132,6 +133,7 @@ def test_each_kind_of_result_shows_what_it_has(tmp_path, shape, channels, settin
         "deformation",
         "string",
         "energy",
+        "figures",
         "choices",
         *more,
     }
@@ -208,9 +210,9 @@ def test_names_and_warnings_stay_text(balls, browser, tmp_path):
     write_report(replace(balls, **named, warnings=(AWKWARD, "latin\udce9.nii")), tmp_path / "report.html")
     script = """return {
         title: document.title,
-        texts: all("header .names dd, #warnings li").map((element) => element.textContent),
+        texts: all(".solid > .names dd, #warnings li").map((element) => element.textContent),
         ran: document.body.id,
         broken: all("img").filter((image) => !image.naturalWidth).length};"""
-    texts = [AWKWARD] * 5 + ["latin\\udce9.nii"]
+    texts = [AWKWARD, "latin\\udce9.nii", *[AWKWARD] * 4]
     expected = {"title": f"{AWKWARD} to {AWKWARD}", "texts": texts, "ran": "", "broken": 0}
     assert browser(tmp_path / "report.html", script)[0] == expected

@@ -65,12 +65,8 @@ def test_a_failed_result_is_written_only_on_request_and_fails_either_way(tmp_pat
         done = lddmm(*command, "--keep-failed")
     assert done.returncode == 1 and "verdict failed" in done.stdout
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert (
-        page.index("Verdict: failed")
-        < page.index("&lt;b&gt;images")
-        < page.index("0.125")
-        < page.index("noise.nii.gz</dd>")
-    )
+    order = "Verdict: failed", "&lt;b&gt;images", "Expected error", "Before and after", "noise.nii.gz</dd>"
+    assert sorted(order, key=page.index) == list(order)
     assert "<b>" not in page and "the placement in the headers" in page
     assert RegistrationResult.load(out).verdict.reasons == (REASON,)
 
@@ -79,7 +75,7 @@ def test_a_doubtful_result_warns_in_one_line(tmp_path, lddmm, files):
     with pytest.warns(UserWarning, match=REASON) as caught:
         done = lddmm("register", files["fixed"], files["unsure"], "-o", tmp_path / "out")
         (line,) = warnings.formatwarning(caught[0].message, UserWarning, "", 0).splitlines()
-    assert done.returncode == 0 and "verdict doubtful" in done.stdout and len(caught) == 1
+    assert done.returncode == 0 and "verdict doubtful, expected error" in done.stdout and len(caught) == 1
     assert line.startswith("lddmm: warning:") and REASON in line
 
 
@@ -94,6 +90,11 @@ def test_a_batch_sorts_by_verdict_and_keeps_failures_without_repeating_the_rest(
         done = lddmm(*command, "--keep-failed")
         assert done.returncode == 1 and "0 registered, 2 already finished, 1 failed" in done.stdout
     assert len(here.done) == 4 and summary(out)["noise"]["folder"] == "noise"
+    assert (
+        0
+        < float(summary(out)["good"]["expected_error_median"])
+        < float(summary(out)["good"]["expected_error_percentile_90"])
+    )
     assert float(summary(out)["unsure"]["match"]) != float(summary(out)["good"]["match"])
     page = (out / "index.html").read_text(encoding="utf-8")
     assert page.index('href="noise/') < page.index('href="unsure/') < page.index('href="good/') and "<b>" not in page

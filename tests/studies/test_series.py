@@ -117,6 +117,18 @@ def test_a_blank_frame_fails_alone(tmp_path, lddmm):
     assert "frame 2: the image is constant" in page and "&lt;b&gt;.nii" in page
 
 
+@pytest.mark.parametrize("spoilt", [0, 2])
+@pytest.mark.parametrize("transform", ["rigid", "deformable"])
+def test_a_spoilt_frame_does_not_spoil_the_mean(tmp_path, spoilt, transform):
+    frames = series_of([beating(share) for share in (0, 0.2, 0.4, 0.1)]).array.copy()
+    frames[..., spoilt] = 5 * frames.max() * (np.arange(len(frames)) % 6 < 3)[:, None]
+    with pytest.warns(RegistrationWarning, match="1 of 4 frames"):
+        rows = register_series(
+            Image(frames, GRIDS[2]), tmp_path / "out", Registration(transform=transform), reference="mean"
+        )
+    assert [row["frame"] for row in rows if row["verdict"] != "good"] == [spoilt]
+
+
 def test_a_doubted_frame_is_tried_afresh_and_keeps_the_better_verdict(tmp_path, monkeypatch):
     verdicts, register = iter(["doubtful", "good", "doubtful", "failed"]), tracking.register_prepared
     starts = []

@@ -19,7 +19,16 @@ from lddmm_torch.geometry.orientation import Orientation, lift_points
 from lddmm_torch.images.prepare.extras import channel_pairs, label_pair
 from lddmm_torch.images.prepare.inputs import Subject, check_pair
 from lddmm_torch.images.prepare.levelling import levelled
-from lddmm_torch.images.prepare.view import eroded, outline, padding, rim_of, same_aperture, surrounds, thinned
+from lddmm_torch.images.prepare.view import (
+    eroded,
+    outline,
+    padding,
+    rim_of,
+    same_aperture,
+    shared_marks,
+    surrounds,
+    thinned,
+)
 from lddmm_torch.images.settings import Settings
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
@@ -95,7 +104,9 @@ def _oriented_pair(fixed: Subject, moving: Subject, settings: Settings, aperture
     grey = len(fixed.image.channels_first) != len(moving.image.channels_first)
     on_zero = _lies_on_zero(fixed) and _lies_on_zero(moving)
     pair = [_oriented(subject, grey, settings.tensors, on_zero) for subject in (fixed, moving)]
-    may_share = aperture and pair[0].grid.shape == pair[1].grid.shape
+    may_share = aperture and not settings.tensors and pair[0].grid.shape == pair[1].grid.shape
+    if may_share and shared_marks(*(x.scaled(thinned(x.values)) for x in pair)) is not None:
+        pair = _without_marks(pair)
     if may_share and same_aperture(*(x.scaled(thinned(x.values)) for x in pair)):
         pair = [_within_aperture(image) for image in pair]
     return pair
@@ -105,6 +116,21 @@ def _lies_on_zero(subject: Subject) -> bool:
     """If both do, they are objects whose outlines are to be matched, however uniform their outer layers are."""
     sample = np.nan_to_num(thinned(subject.image.channels_first[:1]).astype(float), posinf=0, neginf=0)
     return surrounds(0, levelled(sample))
+
+
+def _without_marks(pair: list[_Oriented]) -> list[_Oriented]:
+    """Lines and lettering that are burnt into both images match each other, so no weight could find them."""
+    marks = shared_marks(*(image.scaled(image.values) for image in pair))
+    if marks is None or eroded(marks, 3).any():  # what is thick may be a part of the subject that keeps still
+        return pair
+    clear, unmarked = eroded(~marks, 1), []
+    for image in pair:
+        values, mask = _from_nearest(image.values, ~clear), clear if image.mask is None else clear & image.mask
+        ranges = intensity_ranges(values, tensors=False)
+        if not mask.any() or all(low == high for low, high in ranges):  # the lines are the subject
+            return pair
+        unmarked.append(replace(image, values=values, mask=mask, ranges=ranges))
+    return unmarked
 
 
 def _within_aperture(image: _Oriented) -> _Oriented:
@@ -172,15 +198,18 @@ def _cropped(image: _Oriented, box: tuple[slice, ...]) -> Prepared:
 
 def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
     """Without false edges: holes take the nearest value, and what reaches the border is taken for background."""
-    from scipy.ndimage import distance_transform_edt, label
+    from scipy.ndimage import label
 
     parts = label(~finite)[0]
     holes = ~finite & ~np.isin(parts, rim_of(parts))
     filled = np.stack([np.where(finite, channel, intensity_range(channel)[0]) for channel in values])
-    if holes.any():
-        nearest = distance_transform_edt(~finite, return_distances=False, return_indices=True)
-        filled[:, holes] = values[:, *nearest[:, holes]]
-    return filled
+    return np.where(holes, _from_nearest(values, ~finite), filled) if holes.any() else filled
+
+
+def _from_nearest(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import distance_transform_edt
+
+    return values[:, *distance_transform_edt(unknown, return_distances=False, return_indices=True)]
 
 
 def intensity_range(values: np.ndarray) -> tuple[np.floating, np.floating]:

@@ -83,6 +83,15 @@ def same_aperture(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(difference <= constants.SAME_OUTLINE[0]) or _is_convex(inner[inner.sum((1, 2)).argmax()])
 
 
+def shared_marks(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
+    """The brightest voxels (Z, Y, X) of two scaled images, if they are the very same ones although the rest differs."""
+    tops = [(image > image.max() - 2 * constants.BLANK).all(0) for image in (first, second)]
+    both = tops[0] & tops[1]
+    is_same = np.count_nonzero(tops[0] ^ tops[1]) <= constants.SAME_OUTLINE[1] * np.count_nonzero(both)
+    differs = np.abs(first - second).max() > 2 * constants.BLANK
+    return both if is_same and differs and both.mean() > constants.LEAST_UNMATCHED else None
+
+
 def _is_convex(plane: np.ndarray) -> bool:
     from scipy.spatial import ConvexHull
 

@@ -14,7 +14,7 @@ from lddmm_torch.images.kernels import Terms
 from lddmm_torch.images.prepare.inputs import on_grid
 from lddmm_torch.images.results.start_image import start_image
 from lddmm_torch.images.results.transform import FlowTransform
-from lddmm_torch.images.results.verdict import Verdict
+from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.labels import Label, dice
 from lddmm_torch.images.uncertainty.spread import Spread
@@ -65,6 +65,8 @@ class Outcome:
             module of your own, for a linear transform, and in results of releases that did not record it.
         evidence: the figures from which the kernel's `softness` was chosen, if it was.
         verdict: "good", "doubtful" or "failed", with its `reasons`. Results in the first stored format have None.
+        expected_error: its `median` and `percentile_90` across the subject, in world units. Results of releases that
+            did not record it have None, and so have images that do not overlap.
         error: with `error_map`, the distance on the fixed grid within which the true counterpart lies nine times in
             ten, in world units.
         weights: how much each fixed voxel has counted, from 0 to 1. It is less where either image is masked, lacks
@@ -85,6 +87,7 @@ class Outcome:
     evidence: Mapping[str, float] = field(default_factory=dict)
     convergence: Convergence | None = None
     verdict: Verdict | None = None
+    expected_error: ExpectedError | None = None
     error: Image | None = None
     weights: Image | None = None
     _transform: FlowTransform = field(repr=False)
@@ -139,7 +142,7 @@ class Outcome:
 
     @property
     def folded_voxels(self) -> int:
-        return int(np.count_nonzero(self.jacobian.array <= 0))
+        return self._transform.folded_voxels(self.fixed.grid)
 
     @cached_property
     def uncertainty(self) -> Image | None:

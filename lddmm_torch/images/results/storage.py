@@ -20,7 +20,7 @@ from lddmm_torch.images.kernels import Terms
 from lddmm_torch.images.results.outcome import History, Outcome
 from lddmm_torch.images.results.outputs import MATRIX, choose_outputs
 from lddmm_torch.images.results.transform import FlowTransform, SampledTransform
-from lddmm_torch.images.results.verdict import Verdict
+from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.settings import BEFORE_CHOICES, Settings
 from lddmm_torch.images.uncertainty.labels import VolumeInterval
 from lddmm_torch.images.uncertainty.spread import Spread
@@ -100,6 +100,7 @@ def _record(result: Outcome) -> dict[str, Any]:
         "package_version": __version__,
         "inputs": {name: image.name for name in _INPUTS if (image := getattr(result, name)) is not None},
         **(result.verdict.record() if result.verdict else {}),
+        **({"expected_error": result.expected_error._asdict()} if result.expected_error else {}),
         "transform": result.settings.transform,
         "method": result.settings.chosen_method,
         "similarity": result.settings.chosen_similarity,
@@ -162,6 +163,7 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
             evidence=record.get("evidence", {}),
             convergence=Convergence(**record["convergence"]) if "convergence" in record else None,
             verdict=Verdict.recorded(record),
+            expected_error=ExpectedError.recorded(record),
             _transform=kind_of_map(flow, np.array(record["affine"], float), shift=shift),
         )
 

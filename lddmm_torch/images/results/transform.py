@@ -18,7 +18,7 @@ from lddmm_torch.geometry.orientation import Orientation, lift_matrix, lift_poin
 from lddmm_torch.images.results.ramps import AffineRamp, slabs_of_map
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.layout import LANES, Placement
+from lddmm_torch.ops.layout import LANES, Placement, index_grid
 from lddmm_torch.transforms.base import Transform
 from lddmm_torch.transforms.interpolation import Interpolation, can_hold
 
@@ -130,6 +130,9 @@ class FlowTransform(Transform):
         """det DT by central differences: above 1 where the other space is the larger."""
         return self.survey(grid)[1]
 
+    def folded_voxels(self, grid: Grid) -> int:
+        return int(np.count_nonzero(self.jacobian(grid).array <= 0))
+
     def resample(self, image: Image, grid: Grid, interpolation: Interpolation = "linear", *, fill: float = 0) -> Image:
         is_fused = interpolation == "label" or (interpolation == "linear" and image.array.dtype != "f8")
         if not is_fused or not can_hold(image.array.dtype if interpolation == "label" else np.dtype("f4"), fill):
@@ -165,6 +168,12 @@ class FlowTransform(Transform):
 
 class SampledTransform(FlowTransform):
     """A transform from elsewhere. Its shift is exact, and its flow only approximates that."""
+
+    def folded_voxels(self, grid: Grid) -> int:
+        """Between neighbours, since central differences do not see two rows that have changed places."""
+        nodes = self.shift[None] + index_grid(self.flow.grid.shape, self.shift)
+        least = ops.distortion(nodes, torch.empty_like(nodes), 0.0, 1e-9)[1]
+        return int((least <= 0).sum()) if np.linalg.det(self.affine) > 0 else super().folded_voxels(grid)
 
 
 def on_voxels(transform: Transform, grid: Grid, world: np.ndarray) -> SampledTransform:

@@ -1,12 +1,31 @@
-"""The verdict on a registration, as plain data."""
+"""The verdict on a registration and its expected error, as plain data."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 Grade = Literal["good", "doubtful", "failed"]
 GRADES: tuple[Grade, ...] = "good", "doubtful", "failed"
+
+
+class ExpectedError(NamedTuple):
+    """How far the true counterparts lie from those that were found, across the subject, in the moving image's units.
+
+    Attributes:
+        median, percentile_90: half of the points should be within the first, and nine in ten within the second.
+    """
+
+    median: float
+    percentile_90: float
+
+    def in_words(self, unit: str) -> str:
+        median, high = (f"{float(f'{value:.2g}'):g}" for value in self)
+        return f"{median} {unit} (90% within {high} {unit})"
+
+    @classmethod
+    def recorded(cls, record: Mapping[str, Any]) -> Self | None:
+        return cls(**record["expected_error"]) if "expected_error" in record else None
 
 
 class Verdict(str):

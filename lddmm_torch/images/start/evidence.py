@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lddmm_torch import constants
+from lddmm_torch.images.start.ranking import is_clearly_above
 from lddmm_torch.matching.following import PointMap
 from lddmm_torch.matching.pyramid import Pyramid
 
@@ -17,7 +19,7 @@ class Start:
         account: how it was found, in plain words.
         score: the agreement of the directions of the two images' edges, as `agreement.Judge` defines it.
         correlation: of those directions where both images have edges: about 0 by chance, and at most 1.
-        rival, rival_score: the best other pose that was tried, and its score on the same level.
+        rival_score: of the best other pose that was tried.
         mirrored_score: of the best mirrored pose of a picture, if such poses were tried.
         target: a map that was given as the start, which the descent first follows.
         masked: the pair without what only one of the images shows, if there is any such part.
@@ -28,9 +30,17 @@ class Start:
     account: str
     score: float | None = None
     correlation: float | None = None
-    rival: np.ndarray | None = None
     rival_score: float | None = None
     mirrored_score: float | None = None
     target: PointMap | None = None
     masked: Pyramid | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def is_mirrored(self) -> bool:
+        """The mirror image of a symmetric subject is about as good as the subject, so it must lead by far."""
+        return is_clearly_above((self.mirrored_score or 0) / constants.CLEAR_LEAD, self.score or 0)
+
+    @property
+    def is_rivalled(self) -> bool:
+        return (self.rival_score or 0) > constants.CLOSE_RIVAL * max(self.score or 0, 1)

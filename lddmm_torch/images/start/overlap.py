@@ -70,7 +70,7 @@ class Overlap:
 
     def __init__(self, level: Level, matrix: np.ndarray) -> None:
         self.level, self.matrix, self.known = level, matrix, np.ones(level.grid.shape, bool)
-        for mask in moving_in_fixed_world(level, matrix, 0).mask, level.fixed.mask:
+        for mask in moving_in_fixed_world(level, matrix).mask, level.fixed.mask:
             self.known &= True if mask is None else _as_region(mask)
         fixed, moving = (_unmasked(_outline(volume), volume) for volume in (level.fixed, level.moving))
         carried = resampled(moving, level.moving.grid, matrix[None], level.grid)

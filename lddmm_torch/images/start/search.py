@@ -10,7 +10,7 @@ from lddmm_torch.images.start.affine_fit import Kind
 from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.overlap import Overlap, without_missing
 from lddmm_torch.images.start.poses import Poses
-from lddmm_torch.images.start.ranking import Ranking, is_clearly_above
+from lddmm_torch.images.start.ranking import Ranking
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
@@ -25,19 +25,18 @@ def _search(poses: Poses) -> Start:
             ranking.candidates += ranking.refined(proposer.propose(poses, best), proposer)
             best = ranking.winner.matrix
     winner, rival, mirrored_score = ranking.winner, ranking.rival, None
-    if poses.ndim == 2 and (winner.correlation < constants.SAME_INSIDE or winner.score < constants.CLEAR_SCORE):
+    if poses.ndim == 2 and constants.CLEAR_LEAD * winner.correlation < 1:  # or no mirror image could lead it clearly
         mirrored = ranking.refined(proposers.MIRROR.propose(poses, best), proposers.MIRROR)
         mirrored_score = max((candidate.score for candidate in mirrored), default=None)
-    return Start(
+    start = Start(
         matrix=winner.matrix,
         account=f"{poses.kind}, found {winner.proposer.account}",
         score=winner.score,
         correlation=winner.correlation,
-        rival=rival.matrix if rival else None,
         rival_score=rival.score if rival else None,
         mirrored_score=mirrored_score,
-        notes=(_MIRRORED,) * is_clearly_above((mirrored_score or 0) / constants.CLEAR_LEAD, winner.score),
     )
+    return replace(start, notes=(_MIRRORED,) * start.is_mirrored)
 
 
 def _despite_size(poses: Poses, start: Start) -> Start:
@@ -79,14 +78,10 @@ def _start_of(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool)
     # Levels and sums follow the fixed image, so a much smaller moving one takes its place.
     swapped = sizes[1] < constants.MUCH_SMALLER * sizes[0]
     own = Pyramid(level.moving, level.fixed, ndim=pyramid.ndim, reach=level.reach) if swapped else pyramid
-
-    def turned_round(matrix: np.ndarray) -> np.ndarray:
-        return np.linalg.inv(matrix) if swapped else matrix
-
     poses = Poses(own, kind, similarity)
     start = _despite_size(poses, _search(poses)) if kind == "rigid" else _search(poses)
-    rival = None if start.rival is None else turned_round(start.rival)
-    return replace(start, matrix=turned_round(converged(poses, start.matrix, final)), rival=rival)
+    matrix = converged(poses, start.matrix, final)
+    return replace(start, matrix=np.linalg.inv(matrix) if swapped else matrix)
 
 
 def find_start(pyramid: Pyramid, kind: Kind, similarity: Similarity, final: bool = False) -> Start:

@@ -1,8 +1,9 @@
-"""The measurements behind a verdict. None of them is what the solver minimised, and none has a unit or a modality."""
+"""The measurements behind a verdict and an expected error. None is what the solver minimised, or has a modality."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,33 +11,32 @@ from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import apply_matrix
-from lddmm_torch.geometry.orientation import Orientation
-from lddmm_torch.images import model
-from lddmm_torch.images.kernels import doublings
-from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.agreement import Judge
+from lddmm_torch.matching.both_ways import BothWays
 from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.reverse import distance, positions, reversed_pyramid
-from lddmm_torch.matching.solver import Solver
+from lddmm_torch.matching.reverse import positions
 from lddmm_torch.matching.volume import boxes, filtered
-from lddmm_torch.nn import SumOfGaussiansKernel
+from lddmm_torch.ops.layout import affine_image
 
 
 @dataclass(frozen=True)
 class Figures:
-    """Measured on a coarse level. docs/troubleshooting.md describes each for users.
+    """Of a map, beside the default's two stiff maps of the coarse levels. docs/troubleshooting.md describes each.
 
     Attributes:
         overlap: the share of the smaller image's box that lies within the other's.
-        edge_agreement: the correlation of the directions of the two images' edges.
-        edge_score: the same in standard deviations of chance.
-        start_edge_agreement, start_edge_score: those two under the affine part alone.
-        reverse_disagreement: the median distance to a registration in the other direction, as a share of the extent.
-        reverse_edge_agreement: that of the other registration.
-        rivalled_share: of the subject, where the other registration lies far off and matches about as well.
+        edge_agreement: the correlation of the directions of the two images' edges, on the judged level.
+        best_agreement: the higher of that correlation and the one on the next coarser level, which has less noise.
+        edge_score: likewise, in standard deviations of chance.
+        start_edge_agreement, start_edge_score: under the affine part alone. The score joins both levels.
+        reverse_disagreement: the mean distance between the stiff maps of the two directions, as a share of the extent.
+        reverse_edge_agreement: that of their mean.
+        rivalled_share: of the subject, where that mean lies far off and matches about as well.
+        motion: the mean distance from the affine part, as a share of the extent.
+        change: the mean distance in voxels from the nearer of two stiffer maps: that mean, and the affine part.
         explained_share: of the local variance of one image, by the other.
         scale, anisotropy: of the affine part: the mean factor on lengths, and the largest over the smallest.
     """
@@ -44,14 +44,22 @@ class Figures:
     overlap: float
     edge_agreement: float
     edge_score: float
+    best_agreement: float
     start_edge_agreement: float
     start_edge_score: float
     reverse_disagreement: float
     reverse_edge_agreement: float
     rivalled_share: float
+    motion: float
+    change: float
     explained_share: float
     scale: float
     anisotropy: float
+
+    @property
+    def trusts_stiff_map(self) -> bool:
+        """Coarse levels can be misled by outlines, and then match worse than their start."""
+        return self.reverse_edge_agreement > self.start_edge_agreement
 
 
 def overlap_of_boxes(pyramid: Pyramid, world: np.ndarray) -> float:
@@ -67,63 +75,92 @@ def judged_shrink(pyramid: Pyramid) -> int:
     return pyramid.shrink_for(constants.JUDGED_VOXELS[pyramid.ndim])
 
 
-def reverse_map(pyramid: Pyramid, world: np.ndarray) -> NodeMap:
-    """The inverse of a stiff registration in the other direction, down to the judged level. No setting affects it."""
-    shrink = judged_shrink(pyramid)
-    settings, reverse = Settings(), reversed_pyramid(pyramid, world, shrink, constants.REVERSE_MARGIN)
-    (widths, height, power), scale = constants.REVERSE_KERNEL, pyramid.unit * 2 ** doublings(settings, pyramid.extent)
-    kernel = SumOfGaussiansKernel([w * scale for w in widths], weights=[(height * w**power) ** 2 for w in widths])
-    solver = Solver(reverse, model.model_of(settings, kernel, model.default_similarity(settings), pyramid))
-    plan = model.plan_of(settings, reverse, Orientation.standard(reverse.box), deeper=True)
-    stages = [
-        replace(stage, iterations=constants.REVERSE_ITERATIONS, full_step_width=constants.FULL_STEP_WIDTH)
-        for stage in plan.stages
-        if stage.shrink >= shrink or stage is plan.stages[0]
-    ]
-    solution = solver.solve(plan.through(stages))
-    return solution.map_of(solution.blocks, backwards=False)._replace(world=world)
+def moving_voxel(pyramid: Pyramid, world: np.ndarray) -> float:
+    """The length of a fixed voxel in the moving world, where errors are measured."""
+    return pyramid.unit * float(abs(np.linalg.det(world[: pyramid.ndim, : pyramid.ndim])) ** (1 / pyramid.ndim))
 
 
-def _edges(judge: Judge, level: Level, found: NodeMap) -> tuple[float, float]:
-    (score,), (correlation,) = judge(np.eye(4)[None], warped_volume(level, found))
-    return float(correlation), float(score)
+class Survey:
+    """A map on one level, beside which others are held. Distances are in the moving world.
+
+    Attributes:
+        unexplained: 1 − ρ² around each voxel, averaged over a window once more.
+        contrast: that both images have there. It weights every mean, so that the background has no say.
+    """
+
+    def __init__(self, level: Level, found: NodeMap) -> None:
+        self.level, self.found = level, found
+        self._own = self._reached(found)
+        self.unexplained, self.contrast = self._fit(found)
+
+    def _on_level(self, found: NodeMap) -> NodeMap:
+        return NodeMap(positions(found, self.level.grid), self.level.grid, found.world)
+
+    def _reached(self, found: NodeMap) -> Tensor:
+        grid = self.level.grid
+        return affine_image(positions(found, grid), found.nodes.new_tensor(found.world @ grid.affine))[..., :3]
+
+    def _fit(self, found: NodeMap) -> tuple[Tensor, Tensor]:
+        explained, variance, weight = local_fit(self.level, self._on_level(found))
+        return 1 - filtered(explained, boxes(explained, self.level.radius)), weight * variance.sqrt()
+
+    def mean(self, values: Tensor) -> float:
+        return weighted_mean(values, self.contrast)
+
+    def quantiles(self, values: Tensor, shares: tuple[float, ...]) -> list[float]:
+        ordered, order = values.flatten().sort()
+        # In whole numbers, since torch's deterministic mode refuses a running sum of floats on CUDA.
+        total = (self.contrast / self.contrast.max() * 2**30).nan_to_num().long().flatten()[order].cumsum(0)
+        marks = torch.cat([(total[-1:] * share).long() for share in shares])
+        return list(ordered[torch.searchsorted(total, marks).clamp(max=len(total) - 1)].tolist())
+
+    def offset(self, other: NodeMap, origin: NodeMap | None = None) -> Tensor:
+        """(1, 3, z, y, x): to another map, from this one or from `origin`."""
+        return (self._reached(other) - (self._own if origin is None else self._reached(origin))).movedim(-1, 1)
+
+    def gap(self, other: NodeMap, origin: NodeMap | None = None) -> Tensor:
+        return self.offset(other, origin).square().sum(1, keepdim=True).sqrt()
+
+    def rival_gap(self, other: NodeMap) -> Tensor:
+        """The `gap` where the other map matches as well as this one. It fades quickly where that matches worse."""
+        return self.gap(other) * ((self.unexplained + 0.01) / (self._fit(other)[0] + 0.01)).clamp(0, 1) ** 4
+
+    def edges(self, *maps: NodeMap) -> list[tuple[float, float]]:
+        """The correlation and the score of each map's edges."""
+        level = self.level
+        judge = Judge(level.fixed, level.moving, level.ndim)
+        found = (judge(np.eye(4)[None], warped_volume(level, self._on_level(each))) for each in maps)
+        return [(float(correlation), float(score)) for (score,), (correlation,) in found]
 
 
-def _explained(level: Level, found: NodeMap) -> tuple[Tensor, Tensor]:
-    """ρ² around each voxel, averaged over a window once more; and the contrast that both images have there."""
-    explained, variance, weight = local_fit(level, found)
-    return filtered(explained, boxes(explained, level.radius)), weight * variance.sqrt()
+def far_off(pyramid: Pyramid, world: np.ndarray) -> float:
+    """The distance in the moving world beyond which two maps lie in different basins, also in a tiny image."""
+    extent = max(pyramid.extent, constants.JUDGED_VOXELS[pyramid.ndim])
+    return constants.FAR_OFF * extent * moving_voxel(pyramid, world)
 
 
-def _weighted_median(values: Tensor, weight: Tensor) -> float:
-    ordered, order = values.flatten().sort()
-    # In whole numbers, since torch's deterministic mode refuses a running sum of floats on CUDA.
-    total = (weight / weight.max() * 2**30).nan_to_num().long().flatten()[order].cumsum(0)
-    return float(ordered[torch.searchsorted(total, (total[-1:] + 1) // 2).clamp(max=len(total) - 1)])
-
-
-def measure(pyramid: Pyramid, found: NodeMap, reverse: NodeMap | None = None) -> Figures:
-    """`reverse` is the `reverse_map`, if that has been made already."""
-    level = pyramid.level(judged_shrink(pyramid))
-    own, other = (
-        NodeMap(positions(each, level.grid), level.grid, found.world)
-        for each in (found, reverse or reverse_map(pyramid, found.world))
+def measure(pyramid: Pyramid, survey: Survey, stiff: BothWays) -> Figures:
+    found, rest = survey.found, survey.found.at_rest()
+    voxel, coarser = moving_voxel(pyramid, found.world), Survey(pyramid.level(2 * judged_shrink(pyramid)), found)
+    own, start, other = survey.edges(found, rest, stiff.map)
+    coarser_own, coarser_start = coarser.edges(found, rest)
+    motion, change, disagreement = (
+        survey.mean(gap) / voxel for gap in (survey.gap(rest), survey.gap(stiff.map), survey.gap(*stiff.directions))
     )
-    gap = distance(own.nodes, other.nodes, level.grid) / (pyramid.extent * pyramid.unit)
-    (explained, contrast), (explained_by_other, _) = _explained(level, own), _explained(level, other)
-    # In a tiny image that share of the extent would lie within one window.
-    far_off = constants.FAR_OFF * max(constants.JUDGED_VOXELS[pyramid.ndim] / pyramid.extent, 1)
-    rivalled = (gap > far_off) & (explained_by_other > explained - constants.AS_GOOD)
-    own_axes, judge = slice(0, pyramid.ndim), Judge(level.fixed, level.moving, level.ndim)
-    stretches = np.linalg.svd(found.world[own_axes, own_axes])[1]
+    stretches = np.linalg.svd(found.world[: pyramid.ndim, : pyramid.ndim])[1]
     return Figures(
-        overlap_of_boxes(pyramid, found.world),
-        *_edges(judge, level, own),
-        *_edges(judge, level, own.at_rest()),
-        _weighted_median(gap, contrast),
-        _edges(judge, level, other)[0],
-        weighted_mean(rivalled.float(), contrast),
-        weighted_mean(explained, contrast),
-        float(stretches.prod() ** (1 / pyramid.ndim)),
-        float(stretches[0] / stretches[-1]),
+        overlap=overlap_of_boxes(pyramid, found.world),
+        edge_agreement=own[0],
+        edge_score=max(own[1], coarser_own[1]),
+        best_agreement=max(own[0], coarser_own[0]),
+        start_edge_agreement=start[0],
+        start_edge_score=(start[1] + coarser_start[1]) / math.sqrt(2),
+        reverse_disagreement=disagreement / pyramid.extent,
+        reverse_edge_agreement=other[0],
+        rivalled_share=survey.mean((survey.rival_gap(stiff.map) > far_off(pyramid, found.world)).float()),
+        motion=motion / pyramid.extent,
+        change=min(motion, change),
+        explained_share=survey.mean(1 - survey.unexplained),
+        scale=float(stretches.prod() ** (1 / pyramid.ndim)),
+        anisotropy=float(stretches[0] / stretches[-1]),
     )

@@ -13,6 +13,7 @@ from lddmm_torch.studies.series.tracking import Tracker
 from lddmm_torch.transforms.base import AffineTransform, DisplacementTransform, Transform
 
 _NAME = "the mean of the frames"
+_SAMPLED = 7  # frames, whose median stands for them all: a spoilt one would leave its mark on a mean
 
 
 class _Average:
@@ -36,13 +37,12 @@ def mean_frame(tracker: Tracker, progress: Callable[[float], None]) -> tuple[int
     Their plain mean would be a poor target, since a frame that is matched to its blur swells.
     """
     grid, numbers = tracker.series.header.grid, range(tracker.series.header.channels)
-    plain, aligned, motion = _Average(), _Average(), _Average()
-    for number in numbers:
-        plain.add(tracker.frame(number).array)
-    blurred = Image(plain.value, grid)
+    aligned, motion = _Average(), _Average()
+    some = np.unique(np.linspace(0, numbers[-1], _SAMPLED).round().astype(int)).tolist()
+    blurred = Image(np.ma.median(np.ma.masked_invalid([tracker.frame(n).array for n in some]), 0).filled(np.nan), grid)
     typical = max(numbers, key=lambda number: correlation_ratio(blurred, tracker.frame(number), tracker.mask))
     for done, found in enumerate(tracker.follow(typical), 1):
-        if found.verdict != "failed":
+        if found.verdict == "good":
             with noted_warnings():  # the pass that follows notes them
                 aligned.add(found.transform.resample(found.image, grid, "cubic", fill=np.nan).array)
             # The mean of the logarithms of rigid maps is that of a rigid map, and likewise for the other kinds.

@@ -20,6 +20,7 @@ from lddmm_torch.images.results.verdict import GRADES, Verdict
 from lddmm_torch.io.config import write_config
 from lddmm_torch.io.fields import write_affine_on, write_transform
 from lddmm_torch.io.images import ImageFile, write_image
+from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.io.output import require_replaceable, result_directory, write_record
 from lddmm_torch.io.refusals import PathLike
 from lddmm_torch.io.replacing import REPORT
@@ -155,7 +156,6 @@ def _write_summary(
     tracker: Tracker, target: Image, reference: int | str, rows: list[Row], folder: Path, report: bool
 ) -> None:
     from lddmm_torch.report.series import motion_figure, write_series_report
-    from lddmm_torch.report.views import length_unit
 
     file = tracker.series
     write_image(target, folder / REFERENCE)
