@@ -152,7 +152,8 @@ def _unfolded(pair: Pair, start: Start, path: Path) -> tuple[Path, FlowTransform
 
 def _better_pose(pair: Pair, start: Start, survey: Survey, figures: Figures) -> Iterator[str]:
     """A soft deformation can make two bodies alike from any pose. So a given pose under suspicion is searched for."""
-    if start.score is None and not pair.guides and error_model.risk(figures) > constants.SUSPECT_RISK:
+    is_bare = start.score is None and not pair.guides and not start.target
+    if is_bare and error_model.risk(figures) > constants.SUSPECT_RISK:
         searched = find_start(pair.scalars, "affine", LNCC(floor=constants.VARIANCE_FLOOR))
         gap = survey.mean(survey.gap(survey.found.at_rest()._replace(world=searched.matrix)))
         is_better = is_clearly_above(searched.score or 0, figures.start_edge_score)

@@ -1,10 +1,12 @@
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 from lddmm_torch import ops
+from lddmm_torch.images import selection
 from lddmm_torch.ops import cuda
 
 
@@ -40,3 +42,14 @@ def pair():
         return picture(points), picture(points + 0.12 * np.sin(2.5 * np.roll(points, 1, 0) + 0.4))
 
     return make
+
+
+@pytest.fixture
+def brief_verdict(monkeypatch):
+    """The verdict's own descents take two iterations a level, since the second is like all later ones."""
+    solve = selection.solve_both_ways
+
+    def briefly(solver, plan, *rest):
+        return solve(solver, plan.through([replace(stage, iterations=2) for stage in plan.stages]), *rest)
+
+    monkeypatch.setattr(selection, "solve_both_ways", briefly)

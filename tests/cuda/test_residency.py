@@ -119,9 +119,8 @@ def fused_on(device):
 
 
 @pytest.fixture
-def away(monkeypatch):
+def away(monkeypatch, brief_verdict):
     monkeypatch.setattr(devices, "choose_device", lambda _: AWAY)
-    monkeypatch.setattr("lddmm_torch.constants.REVERSE_ITERATIONS", 2)  # the second is like all later ones
     autocast = torch.autocast
     monkeypatch.setattr(torch, "autocast", lambda kind, **options: autocast("cpu", **options))
     with Literals(), Device() as device:

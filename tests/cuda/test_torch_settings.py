@@ -39,9 +39,8 @@ class Imitation(TorchDispatchMode):
 
 
 @pytest.fixture
-def unmoved(monkeypatch):
+def unmoved(monkeypatch, brief_verdict):
     """Check that a job's results are the same with all settings against it."""
-    monkeypatch.setattr("lddmm_torch.constants.REVERSE_ITERATIONS", 2)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)  # a mode sees only its own thread
 
     def check(job):

@@ -6,6 +6,7 @@ import torch
 
 from lddmm_torch import ops
 from lddmm_torch.images.registration import Registration
+from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.ops import cuda, reference, samples
 from lddmm_torch.ops.cuda import selfcheck
 from lddmm_torch.ops.layout import Band, Placement, Support, Workspace, index_grid
@@ -153,8 +154,8 @@ def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, mon
     choose = ops._fused  # kernels that failed their check leave the others to work beside plain torch
     monkeypatch.setattr(ops, "_fused", lambda name, place: None if name in dropped else choose(name, place))
     settings = {"init": "centre", "iterations": (2, 2), "adapt_levels": False, "kernel_widths": (4.0,)}
-    for name in "reverse_map", "measure", "judge":  # the verdict makes a far longer registration
-        monkeypatch.setattr(f"lddmm_torch.images.assessment.{name}", lambda *_, **__: None)
+    # The verdict makes a far longer registration, unless the images lie apart.
+    monkeypatch.setattr("lddmm_torch.images.assessment.failure_of_start", lambda *_: Verdict("good"))
     fused = Registration(device=device, **settings)(*pair(shape))
     monkeypatch.setattr(ops, "_fused", lambda *_: None)
     plain = Registration(device="cpu", **settings)(*pair(shape))

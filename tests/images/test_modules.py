@@ -38,7 +38,7 @@ def test_a_subclass_of_a_similarity_does_not_inherit_its_fused_form(kind):
             return super().forward(fixed, warped.roll(2, -1), mask)
 
     image = pair()[1].array
-    with pytest.warns(UserWarning, match="chance"):  # the verdict rightly sees that the images do not line up
+    with pytest.warns(UserWarning, match="agree"):  # the verdict rightly sees that the images do not line up
         result = Registration(similarity=Shifted(), init="none", keep_failed=True)(image, image**1.3)
     moved = result.displacement.array[image > 0.2]
     assert np.linalg.norm(np.median(moved, 0)) == pytest.approx(2, abs=0.5)

@@ -49,8 +49,8 @@ class Ranking:
         """The best of some poses, as far as they are new. Those within reach of the winner are fitted in full."""
         known = [matrix for each in self.candidates for matrix in (each.matrix, each.rigid)]
 
-        def is_new(matrix: np.ndarray) -> bool:
-            return not known or self._rough.distance(np.array(known), matrix).min() > self._middle.spacing / 2
+        def is_new(matrix: np.ndarray, least: float = self._middle.spacing / 2) -> bool:
+            return not known or self._rough.distance(np.array(known), matrix).min() > least
 
         if not len(matrices := matrices[list(map(is_new, matrices))]):
             return []
@@ -60,8 +60,10 @@ class Ranking:
         to_beat = self.winner.score if self.candidates else -math.inf
         chosen: list[Candidate] = []
         for entrant in entrants:
-            if is_new(entrant.matrix) and len(chosen) < _REFINED and (not chosen or entrant.score > to_beat):
-                chosen.append(entrant if entrant.score < constants.WITHIN_REACH * to_beat else self._fitted(entrant))
+            is_hopeful = entrant.score >= constants.WITHIN_REACH * to_beat
+            is_rival = is_hopeful and is_new(entrant.matrix, constants.DISTINCT * self.poses.radius)
+            if len(chosen) < _REFINED and (is_rival if chosen else is_new(entrant.matrix)):
+                chosen.append(self._fitted(entrant) if is_hopeful else entrant)
                 known += chosen[-1].matrix, entrant.matrix
                 to_beat = max(to_beat, chosen[-1].score)
         return chosen

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 
 from lddmm_torch import constants
@@ -77,7 +77,8 @@ def _likely_cause(figures: Figures, remedy: str) -> str:
 
 def missed_motion(figures: Figures, remedy: str) -> list[str]:
     """Of a map that deforms: whether the default's stiff one is a rival in part of the subject."""
-    if figures.rivalled_share <= constants.RIVALLED_SHARE or not figures.trusts_stiff_map:
+    is_witness = figures.trusts_stiff_map and figures.reverse_edge_agreement > constants.CONVINCING_AGREEMENT
+    if not is_witness or figures.rivalled_share <= constants.RIVALLED_SHARE:
         return []
     where = f"In {figures.rivalled_share:.0%} of the subject"
     return [f"{where} a very different map matches as well, so large motion may have been missed. {remedy}"]

@@ -24,14 +24,17 @@ def mean_flow(sums: Share) -> DiscreteFlow:
     return DiscreteFlow(increments, Grid(increments.shape[2:5], sums["nodes"]))
 
 
-def mean_affine(sums: Share, grid: Grid) -> np.ndarray:
-    """The rotation nearest to the subjects' mean one, after their log-Euclidean mean stretch."""
+def mean_affine(sums: Share, grid: Grid, of_all: bool = True) -> np.ndarray:
+    """The rotation nearest to the subjects' mean one, after their log-Euclidean mean stretch.
+
+    The grid was laid around the mean place of all subjects. That of only some may lie off it, and is not taken.
+    """
     left, agreement, right = np.linalg.svd(sums["rotation"] / sums["count"])
     turn = left @ right
     turn = turn if agreement.min() > _AGREEING and np.linalg.det(turn) > 0 else np.eye(grid.ndim)
     logs, axes = np.linalg.eigh(sums["log_stretch"] / sums["count"])
     linear = turn @ (axes * np.exp(logs)) @ axes.T
-    return homogeneous(linear, sums["centre"] / sums["count"] - linear @ grid.centre)
+    return homogeneous(linear, (sums["centre"] / sums["count"] if of_all else grid.centre) - linear @ grid.centre)
 
 
 def _continued(image: Image) -> Image:
@@ -40,14 +43,15 @@ def _continued(image: Image) -> Image:
     return Image(np.pad(image.array, rim, "edge"), grid.resliced(np.add(grid.shape, 2 * _RIM).tolist(), -_RIM))
 
 
-def next_template(sums: Share, grid: Grid) -> Image:
+def next_template(sums: Share, grid: Grid, subjects: int) -> Image:
     """Σ w·(I∘T) / Σ w, carried by the subjects' mean transform, so that the mean of the next ones is the identity.
 
     Its background and its bright end are the medians of the subjects'.
     """
     mean = Image((sums["image"] / np.maximum(sums["weight"], 1e-6)).astype(np.float32), grid)
     if "increments" in sums:
-        mean = FlowTransform(mean_flow(sums), mean_affine(sums, grid)).inverse().resample(_continued(mean), grid)
+        affine = mean_affine(sums, grid, of_all=bool(sums["count"] == subjects))
+        mean = FlowTransform(mean_flow(sums), affine).inverse().resample(_continued(mean), grid)
     low, high = np.median(sums["ends"], 0).astype(np.float32)
     values = low + (high - low) * mean.array
     return Image(values[..., 0] if len(low) == 1 else values, grid, "template")

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
+from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.images import read_header, write_image
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.studies.atlas.means import next_template
 from lddmm_torch.studies.atlas.members import Member, refuse_all
-from lddmm_torch.studies.atlas.shares import RegisterSubject, ShiftSubject
+from lddmm_torch.studies.atlas.shares import PlaceSubject, RegisterSubject
 from lddmm_torch.studies.atlas.space import Look, LookAt, atlas_grid, require_alike
 from lddmm_torch.studies.atlas.sums import Share, sum_shares
 from lddmm_torch.studies.entry import Entry, Row
@@ -71,25 +72,32 @@ class Rounds:
         return RegisterSubject(self.entries[index], template, settings, share, last)
 
     def start(self) -> None:
-        """Make the first template, unless it is there: the mean of the subjects with their centres of mass aligned."""
+        """Make the first template, unless it is there: the mean of the subjects at one place and of one size."""
         if is_whole(self.template(0)):
             return
         looks = self._looks()
         centres = np.array([look.centre for look in looks]) * (self.settings.init != "none")
         shifts = centres - centres.mean(0)
         grid = atlas_grid([look.grid for look in looks], shifts)
+        # The mean of subjects of unequal size has several outlines, and resembles none of them.
+        sizes = np.log([look.radius for look in looks]) * (self.settings.init == "affine")
+        matrices = [
+            homogeneous(zoom * np.eye(grid.ndim), centre - zoom * centres.mean(0))
+            for centre, zoom in zip(centres, np.exp(sizes - sizes.mean()), strict=True)
+        ]
         channels = looks[0].channels if len({look.channels for look in looks}) == 1 else 1
         study = self.entries[0].study
         sums = self._sum(
-            0, lambda n, share: ShiftSubject(study, self.members[n].path, share, grid, channels, shifts[n])
+            0, lambda n, share: PlaceSubject(study, self.members[n].path, share, grid, channels, matrices[n])
         )
-        self._finish(0, next_template(sums[0], grid))
+        self._finish(0, next_template(sums[0], grid, len(self.members)))
 
     def run(self) -> tuple[Share, dict[int, Row]]:
         """The sums of the last round, and the rows of the subjects that it registered in this run."""
         for number in range(1, self.count):
             if not is_whole(self.template(number)):
-                self._finish(number, next_template(self._register(number)[0], read_header(self.template(0)).grid))
+                sums, grid = self._register(number)[0], read_header(self.template(0)).grid
+                self._finish(number, next_template(sums, grid, len(self.members)))
         return self._register(self.count)
 
     def _looks(self) -> list[Look]:

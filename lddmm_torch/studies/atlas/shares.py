@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch.errors import RegistrationError
-from lddmm_torch.geometry.grid import Grid, apply_matrix, homogeneous
+from lddmm_torch.geometry.grid import Grid, apply_matrix
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
 from lddmm_torch.images.prepare.inputs import Subject
@@ -73,21 +73,21 @@ def shape_share(transform: FlowTransform, grid: Grid) -> Share:
 
 
 @dataclass(frozen=True)
-class ShiftSubject:
-    """The share in the first template: the subject, moved by `shift` alone."""
+class PlaceSubject:
+    """The share in the first template: the subject under a `matrix` from the atlas's world to its own."""
 
     study: Path
     path: Path
     share: Path
     grid: Grid
     channels: int
-    shift: np.ndarray
+    matrix: np.ndarray
 
     def __call__(self, device: str) -> None:
         require_shared(self.study)
         with noted_warnings():
             pulled = PullBack(read_member(self.path), self.grid, self.channels)
-        pulled.add(AffineTransform(homogeneous(np.eye(self.grid.ndim), self.shift)))
+        pulled.add(AffineTransform(self.matrix))
         save_share(pulled.share(), self.share)
 
 

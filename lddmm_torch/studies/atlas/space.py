@@ -39,12 +39,13 @@ def normalised(image: Image, channels: int) -> tuple[Image, np.ndarray]:
 
 @dataclass(frozen=True)
 class Look:
-    """What the choice of a space needs to know of a subject. `centre` is that of its mass, in its world."""
+    """What the choice of a space needs to know of a subject. `centre` and `radius` are those of its mass."""
 
     name: str
     grid: Grid
     channels: int
     centre: np.ndarray
+    radius: float
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,8 @@ class LookAt:
         except InputError as error:
             return error
         volume = Volume.on(torch.device("cpu"), prepared)
-        centre = mass_moments(volume.coarsened(float((volume.grid.spacing * volume.grid.shape).max()) / 64))[0]
-        return Look(image.name, image.grid, len(image.channels_first), centre[: image.grid.ndim])
+        centre, radius = mass_moments(volume.coarsened(float((volume.grid.spacing * volume.grid.shape).max()) / 64))
+        return Look(image.name, image.grid, len(image.channels_first), centre[: image.grid.ndim], radius)
 
 
 def atlas_grid(grids: Sequence[Grid], shifts: np.ndarray) -> Grid:
