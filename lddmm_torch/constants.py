@@ -178,9 +178,9 @@ CHANCE_AGREEMENT, CONVINCING_AGREEMENT = 0.035, 0.3
 """A deformation raises the correlation of the edges of unrelated images to about the first. From the second, a rival
 pose is as right as the one that was taken, as in a symmetric subject."""
 
-SUSPECT_RISK, DOUBTFUL_RISK, FAILING_RISK = 0.05, 0.6, 0.9
+SUSPECT_RISK, DOUBTFUL_RISK, FAILING_RISK = 0.04, 0.6, 0.95
 """From the first, a given pose is held against a searched one. From the second, a result is doubted: about one right
-one in fifteen is. Beyond the last, it has failed."""
+one in twelve is. Beyond the last, it has failed."""
 
 FAR_OFF, RIVALLED_SHARE = 0.06, 0.015
 """Maps that differ by the first share of the extent are more than half a window apart, in different basins. The second

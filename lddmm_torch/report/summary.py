@@ -10,9 +10,8 @@ from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.report.subject import Label, Registered
 
 _MEANINGS = {
-    "risk": "The estimated chance that the map is grossly wrong. It follows from the next four figures.",
+    "risk": "The estimated chance that the map is grossly wrong. It follows from the next three figures.",
     "best_agreement": "The correlation of the directions of the two images' edges. It is 0 by chance, and at most 1.",
-    "edge_score": "The same agreement, in standard deviations of chance.",
     "motion": "The mean deformation, as a share of the image's width.",
     "reverse_disagreement": "How far apart stiff registrations in the two directions end, as a share of the width.",
     "rivalled_share": "The share of the subject in which a very different map matches as well.",

@@ -40,9 +40,15 @@ def _pictures(random: np.random.Generator) -> Iterator[tuple[str, np.ndarray, Sc
         levels = np.digitize(random_field(random, (160, 160), [(14, 1)]), [-0.8, 0, 0.8]) / 3
         yield "flat", ndimage.gaussian_filter(levels, 0.8), ROUGH[:2], 0.01
         radius = np.hypot(*(np.indices((size, size)) - size / 2))
-        yield "disc", np.clip(0.3 * size - radius, 0, 1), [(size / 4, size / 16)], 0
+        yield "plain", np.clip(0.3 * size - radius, 0, 1), [(size / 4, size / 16)], 0
         cells = ndimage.gaussian_filter(1.0 * (random.random((128, 128)) < size / 40_000 + 0.001), 4)
         yield "cells", cells / cells.max(), [(25, 1.5)], 0.12
+    for size in 32, 48, 64, 96, 128, 160:
+        across = np.indices((size, size)) / size - 0.5
+        scales = [(size / 4, size / 20)]
+        yield "plain", np.exp(-np.square(across).sum(0) / 0.04), scales, 0
+        yield "plain", np.clip((0.25 - np.abs(across).max(0)) * size, 0, 1), scales, 0
+        yield "plain", np.clip((0.3 - np.hypot(*across)) * size, 0, 1), scales, 0
 
 
 def made_cases(folder: Path) -> dict[str, Case]:

@@ -82,7 +82,7 @@ def test_images_that_lie_apart_fail_before_the_descent():
 
 @pytest.mark.parametrize(
     ("name", "worse"),
-    [("best_agreement", 0.1), ("motion", 0.1), ("reverse_disagreement", 0.1), ("edge_score", 0)],
+    [("best_agreement", 0.1), ("motion", 0.1), ("reverse_disagreement", 0.1)],
 )
 def test_each_sign_of_trouble_raises_the_risk(name, worse):
     usual = Figures(1, 0.5, 50, 0.5, 0.2, 20, 0.01, 0.3, 0, 0.02, 1, 0.7, 1, 1)
@@ -122,6 +122,15 @@ def test_a_right_match_of_few_photons_is_good(seed):
         result.verdict == "good"
         and np.linalg.norm(result.transform.map_points(centres - 2) - centres, axis=1).mean() < 1
     )
+
+
+@pytest.mark.parametrize("size", [32, 64, 128])
+@pytest.mark.parametrize("edge", [0.01, 0.15], ids=["sharp", "soft"])
+def test_a_right_match_of_plain_shapes_is_good_however_far_they_move(size, edge):
+    y, x = np.indices((size, size)) / size - 0.5
+    fixed, moving = (np.tanh((r - np.hypot(x * wide, y)) / edge) for r, wide in ((0.3, 1), (0.24, 1.2)))
+    result = Registration(init="none")(fixed, moving)
+    assert result.verdict == "good" and np.abs(result.warped.array - fixed)[8:-8, 8:-8].mean() < 0.1
 
 
 def test_a_right_match_of_a_noisy_slice_is_good(data):

@@ -51,19 +51,18 @@ def test_the_mean_of_discs_on_different_grids(lddmm, here, disc, tmp_path):
     assert agreement(list(carried(lddmm, out, {n: tmp_path / f"{n}_labels.nii.gz" for n in "abc"}))) > 0.92
 
 
-@pytest.mark.parametrize("apart", [0, 300])
-def test_a_first_round_of_only_some_subjects_keeps_the_template_on_its_grid(
-    lddmm, here, disc, tmp_path, monkeypatch, apart
-):
+def test_discs_of_very_different_sizes_have_a_mean(lddmm, here, disc, tmp_path):
+    images = [disc(tmp_path / f"{size}.nii.gz", (size, size), shape=(64, 64)) for size in (8, 16, 24)]
+    assert lddmm("atlas", *images, "-o", tmp_path / "out").returncode == 0
+    assert radius(tmp_path / "out" / "template.nii.gz", 0.25)[0] == pytest.approx((8 * 16 * 24) ** (1 / 3), abs=0.5)
+
+
+def test_a_round_of_only_some_subjects_keeps_the_template_on_its_grid(lddmm, here, disc, tmp_path, monkeypatch):
     monkeypatch.setattr("lddmm_torch.studies.atlas.rounds._SCOUTS", 2)
-    images = [
-        disc(
-            tmp_path / f"{size}.nii.gz", (size, size), shape=(64, 64), origin=apart * (size == 8) - apart * (size == 24)
-        )
-        for size in (8, 16, 24)
-    ]
-    assert lddmm("atlas", *images, "-o", tmp_path / "out", "--rounds", 3).returncode == 0
-    assert radius(tmp_path / "out" / "template.nii.gz", 0.5)[0] == pytest.approx((8 * 16 * 24) ** (1 / 3), abs=0.5)
+    places = {12: -500, 13: 100, 14: 400}
+    images = [disc(tmp_path / f"{size}.nii.gz", (size, size), origin=origin) for size, origin in places.items()]
+    assert lddmm("atlas", *images, "-o", tmp_path / "out").returncode == 0
+    assert radius(tmp_path / "out" / "template.nii.gz", 0.25)[0] == pytest.approx(13, abs=0.5)
 
 
 def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc, tmp_path):

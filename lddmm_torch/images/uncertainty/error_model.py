@@ -33,40 +33,39 @@ class PowerLaw:
         return math.prod((base**power for base, (power, _) in terms), start=self.scale)
 
 
-SIZE = PowerLaw(1.3, {"best_agreement": (-1.56, 0.02), "change": (1.35, 0.1)})
+SIZE = PowerLaw(1.31, {"best_agreement": (-1.55, 0.02), "change": (1.35, 0.1)})
 """In voxels: the distance within which the true counterpart of a typical point lies nine times in ten."""
 
-MEDIAN_SHARE = 0.45
+MEDIAN_SHARE = 0.47
 """The median error over that distance."""
 
 SHAPE = PowerLaw(
     1.0,
     {
-        "unshared_edges": (0.17, 0.05),
-        "unshared_edges_nearby": (0.42, 0.05),
-        "unshared_coarse_edges": (0.42, 0.05),
-        "unexplained": (-0.42, 0.05),
-        "left_out": (0.12, 0.02),
-        "freedom": (0.1, 0.05),
+        "unshared_edges": (0.21, 0.05),
+        "unshared_edges_nearby": (0.46, 0.05),
+        "unshared_coarse_edges": (0.40, 0.05),
+        "unexplained": (-0.30, 0.05),
+        "left_out": (0.08, 0.02),
+        "freedom": (0.20, 0.05),
     },
 )
 
-ODDS = PowerLaw(
-    2.9e5,
-    {
-        "best_agreement": (-1.01, 0.02),
-        "edge_score": (-1.21, 2.0),
-        "motion": (1.11, 0.01),
-        "reverse_disagreement": (1.48, 0.003),
-    },
-)
+ODDS = PowerLaw(392, {"odds_of_mismatch": (1.59, 0.0), "motion": (0.8, 0.01), "reverse_disagreement": (1.11, 0.003)})
+"""That the map is grossly wrong."""
 
 _RADIAL_SHARE = 0.55  # the 90% quantile of one component of a Gaussian, over that of its length: 0.60 in 2D, 0.51 in 3D
 
 
+def with_odds(figures: Mapping[str, float]) -> dict[str, float]:
+    """As odds, an agreement near 1 outweighs any amount of motion."""
+    agreement = max(figures["best_agreement"], 0)
+    return {**figures, "odds_of_mismatch": (1.02 - agreement) / (0.02 + agreement)}
+
+
 def risk(figures: Figures) -> float:
     """The probability that the map is grossly wrong, among pairs of which about two in five are."""
-    odds = ODDS(vars(figures))
+    odds = ODDS(with_odds(vars(figures)))
     return float(odds / (1 + odds))
 
 
