@@ -1,5 +1,6 @@
 """What an earlier release stored still opens, and means the same. Never write tests/stored again: add to it."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -42,3 +43,10 @@ def test_stored_weights_and_their_kernel_open():
     assert Registration(**result.kernel).settings.kernel_widths == (32, 16, 8, 4, 2) and result.evidence["softness"] > 0
     earlier = RegistrationResult.load(folder.with_name("registration-2"))
     assert earlier.weights is None and earlier.kernel is None and not earlier.evidence
+
+
+def test_a_stored_expected_error_opens_and_earlier_results_have_none():
+    folder = Path(__file__).parent / "stored" / "registration-2-expected-error"
+    stored = json.loads((folder / "result.json").read_text())["expected_error"]
+    assert RegistrationResult.load(folder).expected_error == (stored["median"], stored["percentile_90"])
+    assert RegistrationResult.load(folder.with_name("registration-2")).expected_error is None

@@ -10,7 +10,7 @@ from lddmm_torch.io.length_units import length_unit
 from lddmm_torch.report.subject import Label, Registered
 
 _MEANINGS = {
-    "risk": "The estimated chance that the map is grossly wrong. It follows from the next three figures.",
+    "risk": "The estimated chance that the map is grossly wrong.",
     "best_agreement": "The correlation of the directions of the two images' edges. It is 0 by chance, and at most 1.",
     "motion": "The mean deformation, as a share of the image's width.",
     "reverse_disagreement": "How far apart stiff registrations in the two directions end, as a share of the width.",
@@ -80,4 +80,4 @@ def facts(result: Registered) -> dict[str, str]:
 
 def explained_figures(result: Registered) -> list[tuple[float, str]]:
     figures = result.verdict.figures if result.verdict else {}
-    return [(figures[name], meaning) for name, meaning in _MEANINGS.items() if "risk" in figures]
+    return [(figures[name], meaning) for name, meaning in _MEANINGS.items() if name in figures]

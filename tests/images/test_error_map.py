@@ -159,7 +159,9 @@ def test_check_counts_folds_between_neighbours(ndim):
     vectors[::2, ..., 0], vectors[1::2, ..., 0] = 1.2, -1.2
     with pytest.warns(RegistrationWarning):
         result = check_transform(*noisy_pair(grid, lambda points: points), field_of(vectors, grid))
-    assert result.folded_voxels == vectors[..., 0].size and any("folds in" in text for text in result.verdict.reasons)
+    assert result.folded_voxels == 24 * np.prod(np.subtract(grid.shape[1:], 1)) and any(
+        "folds in" in text for text in result.verdict.reasons
+    )
 
 
 @pytest.mark.parametrize("number", [0, 2, 4])

@@ -18,7 +18,7 @@ from lddmm_torch.geometry.orientation import Orientation, lift_matrix, lift_poin
 from lddmm_torch.images.results.ramps import AffineRamp, slabs_of_map
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.ops.cpu.pool import in_parallel
-from lddmm_torch.ops.layout import LANES, Placement, index_grid
+from lddmm_torch.ops.layout import LANES, Placement
 from lddmm_torch.transforms.base import Transform
 from lddmm_torch.transforms.interpolation import Interpolation, can_hold
 
@@ -170,10 +170,15 @@ class SampledTransform(FlowTransform):
     """A transform from elsewhere. Its shift is exact, and its flow only approximates that."""
 
     def folded_voxels(self, grid: Grid) -> int:
-        """Between neighbours, since central differences do not see two rows that have changed places."""
-        nodes = self.shift[None] + index_grid(self.flow.grid.shape, self.shift)
-        least = ops.distortion(nodes, torch.empty_like(nodes), 0.0, 1e-9)[1]
-        return int((least <= 0).sum()) if np.linalg.det(self.affine) > 0 else super().folded_voxels(grid)
+        """Or cells between them, if more: central differences do not see two rows that have changed places."""
+        edges = []
+        for axis in range(3):
+            steps = self.shift.diff(dim=axis) if self.shift.shape[axis] > 1 else torch.zeros_like(self.shift)
+            for other in (other for other in range(3) if other != axis and steps.shape[other] > 1):
+                steps = steps.unfold(other, 2, 1).mean(-1)
+            edges.append(steps[..., :3] + torch.eye(3, device=steps.device)[axis])
+        volumes = (edges[0] * torch.linalg.cross(edges[1], edges[2])).sum(-1) * np.linalg.det(self.affine)
+        return max(int((volumes <= 0).sum()), super().folded_voxels(grid))
 
 
 def on_voxels(transform: Transform, grid: Grid, world: np.ndarray) -> SampledTransform:
