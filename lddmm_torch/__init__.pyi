@@ -2,6 +2,8 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import RegistrationError as RegistrationError
 from .errors import RegistrationWarning as RegistrationWarning
+from .geodesics.base import Geodesic as Geodesic
+from .geodesics.transport import parallel_transport as parallel_transport
 from .geometry.grid import Grid as Grid
 from .geometry.image import Image as Image
 from .images.check import check_transform as check_transform
@@ -21,7 +23,9 @@ from .layers.converters import to_transform as to_transform
 from .layers.converters import to_voxel_displacement as to_voxel_displacement
 from .layers.flow import Flow as Flow
 from .layers.flow import FlowLayer as FlowLayer
+from .layers.landmarks import LandmarkShooting as LandmarkShooting
 from .layers.registration import RegistrationLayer as RegistrationLayer
+from .shapes.clouds import PointCloud as PointCloud
 from .shapes.matching import match_shapes as match_shapes
 from .shapes.result import ShapeMatch as ShapeMatch
 from .statistics.frechet import ShapeMean as ShapeMean
@@ -29,8 +33,13 @@ from .statistics.frechet import mean_shape as mean_shape
 from .statistics.inference import Inference as Inference
 from .statistics.inference import infer_from_images as infer_from_images
 from .statistics.inference import infer_from_shapes as infer_from_shapes
+from .statistics.modes import PrincipalModes as PrincipalModes
+from .statistics.modes import principal_modes as principal_modes
 from .statistics.sampling import sample_images as sample_images
 from .statistics.sampling import sample_shapes as sample_shapes
+from .studies.atlas.build import build_atlas as build_atlas
+from .studies.regression import Regression as Regression
+from .studies.regression import regress as regress
 from .studies.series.run import register_series as register_series
 from .transforms.base import AffineTransform as AffineTransform
 from .transforms.base import Transform as Transform

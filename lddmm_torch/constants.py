@@ -64,11 +64,19 @@ THICKEST_VOXEL = 1.1
 COARSEST_LEVEL = 10, 80
 """Voxels across the first level: enough to hold a few windows, and few enough that they reach the motion."""
 
-SPECTRAL_FLOOR = 0.4
-"""Shooting inverts the kernel only down to this share of its finest scale's peak; the nodes cannot carry the rest."""
+SPECTRAL_FLOOR = 0.2, 0.001
+"""The kernel is inverted only down to a share of its weakest term's peak. A momentum that is to be shot takes the first
+share, since the flow would stretch finer waves until they show. One that is only measured takes the second."""
+
+ENERGY_DRIFT, MOST_STEPS = 0.01, 128
+"""EPDiff takes more steps until its energy changes by less than this share, but no more than so many."""
 
 SHOOTING_STEP = 0.6
 """A factor on the steps of shooting. EPDiff enlarges a change of the first velocity, so full steps never settle."""
+
+COSTLY_SHOOTING = 0.375, 4
+"""A `COSTLY` image is shot for this share of the last level's iterations, in so many time steps. On brains that halves
+the time, and costs 0.005 of the Dice."""
 
 LEAST_DETERMINANTS = 0.005, 0.05, 0.1, 0.2, 0.4
 """What the repair of folds asks of every corner of a cell, in turn, until the field on the voxels has none."""
@@ -178,9 +186,9 @@ CHANCE_AGREEMENT, CONVINCING_AGREEMENT = 0.035, 0.3
 """A deformation raises the correlation of the edges of unrelated images to about the first. From the second, a rival
 pose is as right as the one that was taken, as in a symmetric subject."""
 
-SUSPECT_RISK, DOUBTFUL_RISK, FAILING_RISK = 0.04, 0.6, 0.95
+SUSPECT_RISK, DOUBTFUL_RISK, FAILING_RISK = 0.04, 2 / 3, 0.95
 """From the first, a given pose is held against a searched one. From the second, a result is doubted: about one right
-one in twelve is. Beyond the last, it has failed."""
+one in fourteen is. Beyond the last, it has failed."""
 
 FAR_OFF, RIVALLED_SHARE = 0.06, 0.015
 """Maps that differ by the first share of the extent are more than half a window apart, in different basins. The second

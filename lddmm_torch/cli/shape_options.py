@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -15,6 +15,13 @@ NoiseSpacing = Annotated[
 KernelWidth = Annotated[float | None, typer.Option(metavar="R", help="R of the kernel exp(-|x-y|^2 / 2R^2).")]
 TimeSteps = Annotated[int, typer.Option(metavar="T", help="Steps of the flow.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="Names the noise paths.")]
+Align = Annotated[
+    Literal["none", "rigid", "similarity"], typer.Option(help="First take out each shape's pose, or its size too.")
+]
+VarifoldWidth = Annotated[
+    float | None, typer.Option(metavar="W", help="The smallest detail of meshes or clouds to be matched.")
+]
+Device = Annotated[str, typer.Option(help="cpu, cuda or cuda:N.")]
 Momentum = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Initial momentum: a row for each point, or an image with a channel an axis."),
@@ -31,12 +38,3 @@ class Model:
     lambda_: Annotated[float | None, typer.Option("--lambda", metavar="L", help="Smaller matches more tightly.")] = None
     time_steps: TimeSteps = 16
     seed: Seed = 0
-
-
-def holds_image(path: Path) -> bool:
-    """Whether a file is an image rather than a shape. NumPy files and meshes always count as shapes."""
-    from lddmm_torch.io.images import is_image_file
-    from lddmm_torch.io.meshes import is_mesh_file
-    from lddmm_torch.io.points import is_point_file
-
-    return is_image_file(path) and not is_point_file(path) and not is_mesh_file(path)

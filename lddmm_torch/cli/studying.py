@@ -19,7 +19,7 @@ _LISTED_FAILURES = 20
 def run_study(
     study: Callable[..., Outcome], output: Path, settings: Settings, given: options.Study, sources: Sequence[Path]
 ) -> None:
-    """Call `run_batch` or `build_atlas`, its subjects already bound, and say how it went. A failed row is an error."""
+    """Call `run_batch` or `run_atlas`, its subjects already bound, and say how it went. A failed row is an error."""
     outputs = choose_outputs(given.outputs)
     with (
         placement.open_workers(given.scheduler, given.device, given.workers, given.threads) as workers,

@@ -42,6 +42,13 @@ class Image:
         """A view of shape (channels, *grid.shape)."""
         return self.array[None] if self.array.ndim == self.grid.ndim else np.moveaxis(self.array, -1, 0)
 
+    def continued(self, rim: int) -> Image:
+        """With its edges repeated for that many voxels, so that moving it draws no dark edge in."""
+        grid, widths = self.grid, [(rim, rim)] * self.grid.ndim + [(0, 0)] * (self.array.ndim - self.grid.ndim)
+        return Image(
+            np.pad(self.array, widths, "edge"), grid.resliced(np.add(grid.shape, 2 * rim).tolist(), -rim), self.name
+        )
+
     def tensor(self) -> torch.Tensor:
         """A copy of shape (1, channels, *grid.shape)."""
         import torch

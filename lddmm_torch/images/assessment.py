@@ -13,7 +13,7 @@ from lddmm_torch import constants
 from lddmm_torch.geometry.orientation import lower_matrix
 from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.path import Path
-from lddmm_torch.images.results.transform import FlowTransform, on_voxels
+from lddmm_torch.images.results.transform import FlowTransform, on_voxels, without_folds
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.selection import Selection, coarse_default
 from lddmm_torch.images.start.evidence import Start
@@ -32,7 +32,6 @@ from lddmm_torch.images.uncertainty.figures import (
 )
 from lddmm_torch.images.uncertainty.predictors import error_level, predictors
 from lddmm_torch.images.uncertainty.verdict import CHECK_ORDER, GIVE_POINTS, SEARCH, judge, missed_motion, no_overlap
-from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn import LNCC
@@ -138,16 +137,11 @@ def assess_given(pair: Pair, start: Start, transform: Transform, watch: Stopwatc
 
 
 def _unfolded(pair: Pair, start: Start, path: Path) -> tuple[Path, FlowTransform]:
-    grid, tried = pair.fixed.subject.image.grid, []
-
-    def folds(flow: DiscreteFlow, shift: Tensor) -> bool:
-        tried.append(FlowTransform(flow.cpu(), lower_matrix(start.matrix, grid.ndim), shift=shift.cpu()))
-        del tried[:-1]
-        return not tried[0].survey(grid, shift)[1].array.min() > 0
-
-    if path.flow.unfolded(folds)[0] is not path.flow and path.convergence:
+    grid = pair.fixed.subject.image.grid
+    transform, is_repaired = without_folds(path.flow, lower_matrix(start.matrix, grid.ndim), grid)
+    if is_repaired and path.convergence:
         path = replace(path, convergence=path.convergence.repaired())
-    return path, tried[0]
+    return path, transform
 
 
 def _better_pose(pair: Pair, start: Start, survey: Survey, figures: Figures) -> Iterator[str]:

@@ -33,6 +33,7 @@ class Components:
     init: Any = None
     checked: Any = None  # a transform that is to be judged in place of finding one
     checked_name: str = ""
+    softness: float | None = None  # of the default's kernel, if the pair is not to choose it
 
     @property
     def are_built_in(self) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from lddmm_torch import constants
 from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.path import Path
 from lddmm_torch.images.results.outcome import History
@@ -17,6 +18,8 @@ from lddmm_torch.images.stopwatch import Stopwatch
 from lddmm_torch.images.uncertainty.ensemble import Mapper
 from lddmm_torch.images.uncertainty.strings import mean_string
 from lddmm_torch.matching.following import follow
+from lddmm_torch.matching.lengths import measured
+from lddmm_torch.matching.shooting import ShootingProblem
 
 
 def solve(pair: Pair, start: Start, selection: Selection, watch: Stopwatch, mapper: Mapper = map) -> Path:
@@ -31,7 +34,10 @@ def solve(pair: Pair, start: Start, selection: Selection, watch: Stopwatch, mapp
     with watch.stage("strings"):
         report = partial(watch.progress, "strings")
         mean = mean_string(pair, selection, path.noise_free if path else None, mapper, report)
-    return replace(mean, history=path.history, notes=(*path.notes, *mean.notes)) if path else mean
+    if path is None:
+        return mean
+    # Each string is also as long as the noise that it undoes.
+    return replace(mean, history=path.history, notes=(*path.notes, *mean.notes), distance=path.distance)
 
 
 def _descend(pair: Pair, start: Start, selection: Selection, report: Callable[[float], None]) -> Path:
@@ -54,5 +60,12 @@ def _descend(pair: Pair, start: Start, selection: Selection, report: Callable[[f
         for tensor in found.last.state, *found.blocks:
             tensor.zero_()
         notes.append("no deformation matched the images better than the start, so none was added")
-    flow = found.problem.flow(found.last.state)
-    return Path(flow, History.of(found.logs[0]), found.convergence[0], (found.blocks, flow), notes=tuple(notes))
+    problem, ((distance,), momentum) = found.problem, measured(found.problem, found.last.state)
+    if isinstance(problem, ShootingProblem) and momentum is not None:
+        flow, drift = problem.geodesic(momentum / -problem.unit, pair.settings.time_steps or constants.MOST_STEPS)
+        if drift > constants.ENERGY_DRIFT:
+            notes.append(f"the geodesic's energy drifts by {drift:.1%}; more time_steps or stiffness would keep it")
+    else:
+        flow = problem.flow(found.last.state)
+    ended = History.of(found.logs[0]), found.convergence[0], (found.blocks, flow)
+    return Path(flow, *ended, notes=tuple(notes), distance=distance, momentum=momentum)

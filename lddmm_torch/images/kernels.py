@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from typing import TypedDict
 
+from torch.nn import Module
+
 from lddmm_torch import constants
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.nn import SumOfGaussiansKernel
+from lddmm_torch.nn.lattice import Lattice
+from lddmm_torch.nn.stored import inherits
 
 _USUAL_LEVELS = 3
 
@@ -17,6 +21,13 @@ class Terms(TypedDict):
 
     kernel_widths: tuple[float, ...]
     kernel_amplitudes: tuple[float, ...]
+
+
+class Metric(TypedDict):
+    """K(r) = Σ weight · exp(−r²/2·width²) in world units: the arguments of `nn.SumOfGaussiansKernel`."""
+
+    kernel_widths: tuple[float, ...]
+    weights: tuple[float, ...]
 
 
 def terms_of(settings: Settings) -> Terms:
@@ -57,3 +68,22 @@ def default_kernel(settings: Settings, unit: float = 1.0, extent: float = 0.0) -
         terms = [(2 * width, amplitude) for width, amplitude in terms]
         terms.insert(0, (2 * terms[0][0], terms[0][1]))
     return SumOfGaussiansKernel([w * unit for w, _ in terms], weights=[a**2 for _, a in terms], spacing=unit)
+
+
+def for_geodesics(kernel: Metric, ndim: int) -> Metric:
+    """With weaker wide Gaussians, so that each one's integral grows only in proportion to its width.
+
+    Under the default's own kernel it is so cheap to move whole organs that a geodesic would swell the subject, match
+    the detail while that is large, and shrink it again.
+    """
+    widths = kernel["kernel_widths"]
+    weights = (w * (min(widths) / width) ** (ndim - 1) for width, w in zip(widths, kernel["weights"], strict=True))
+    return Metric(kernel_widths=widths, weights=tuple(weights))
+
+
+def metric_of(kernel: Module, lattice: Lattice) -> Metric | None:
+    """None for a module that is no plain sum of Gaussians."""
+    if not (isinstance(kernel, SumOfGaussiansKernel) and inherits(kernel, SumOfGaussiansKernel, "forward", "spectrum")):
+        return None
+    widths, weights = kernel.terms_on(lattice)
+    return Metric(kernel_widths=widths, weights=weights)

@@ -22,6 +22,7 @@ from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.shooting import ExactShootingProblem, ShootingProblem
 from lddmm_torch.matching.symmetric import SymmetricMismatch
 from lddmm_torch.matching.volume import Volume, coarser_grid
 from lddmm_torch.nn.kernels import spectral_root
@@ -66,7 +67,7 @@ def model_of(settings: Settings, kernel: Module, similarity: Module, pyramid: Py
     elif isinstance(similarity, nn.Similarity):
         bind = similarity.bind
     if settings.shooting:
-        from lddmm_torch.matching.shooting import ShootingProblem as problem
+        problem = ShootingProblem if settings.optimiser == "adam" else ExactShootingProblem
     mismatches: list[list[type[Mismatch]]] = [
         [Mismatch, SymmetricMismatch],
         [features.TensorMismatch, features.SymmetricTensorMismatch],
@@ -78,8 +79,7 @@ def model_of(settings: Settings, kernel: Module, similarity: Module, pyramid: Py
         time_steps=settings.chosen_time_steps,
         stiffness=settings.stiffness * softness,
         penalty=settings.distortion_penalty * constants.DISTORTION_PENALTY / softness,
-        # EPDiff would spread the push of one crushed cell over all coefficients, and the descent would diverge.
-        barrier=0.0 if settings.shooting else constants.BARRIER,
+        barrier=constants.BARRIER,
         unit=pyramid.unit,
         mismatch=mismatches[settings.tensors][settings.symmetric],
         problem=problem,

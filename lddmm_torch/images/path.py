@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from torch import Tensor
 
-from lddmm_torch.images.results.outcome import History
+from lddmm_torch.images.results.outcome import History, KeptString
 from lddmm_torch.images.uncertainty.spread import Spread
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
@@ -18,6 +19,9 @@ class Path:
     Attributes:
         noise_free: the state and the flow of the descent without noise, if there was one.
         spread, noise: of the strings around the flow, and their noise field in words.
+        distance: its length in the kernel's metric, in world units.
+        momentum: with shooting, as `results.momenta` describes it.
+        strings: if they are kept.
         notes: what the user should be warned of.
     """
 
@@ -28,3 +32,6 @@ class Path:
     spread: Spread | None = None
     noise: str | None = None
     notes: tuple[str, ...] = ()
+    distance: float = 0.0
+    momentum: Tensor | None = None
+    strings: tuple[KeptString, ...] = ()

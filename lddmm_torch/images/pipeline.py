@@ -16,6 +16,7 @@ from lddmm_torch.images.components import Components
 from lddmm_torch.images.descent import solve
 from lddmm_torch.images.pair import Pair, prepare
 from lddmm_torch.images.prepare.normalise import Prepared
+from lddmm_torch.images.results.momenta import momentum_image
 from lddmm_torch.images.results.result import RegistrationResult
 from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.selection import Selection, select
@@ -52,7 +53,7 @@ def register(
         if (apart := failure_of_start(pair, start)) and not settings.keep_failed:
             raise _failure(moving.subject.image.name, apart)
         with watch.stage("kernel"):
-            selection = select(pair, start)
+            selection = select(pair, start, components.softness)
         path = solve(pair, start, selection, watch, mapper)
         assessment = assess(pair, start, selection, path, watch)
     if checked or (settings.is_linear and _wants_error_map(settings, assessment)):
@@ -60,6 +61,13 @@ def register(
             anchor = _afresh(pair, assessment.found)
             assessment = replace(assessment, anchor=anchor, rival=anchor.found if anchor else None)
     return _result(pair, start, selection, assessment, watch), assessment
+
+
+def chosen_softness(fixed: Prepared, moving: Prepared, settings: Settings, device: torch.device) -> float | None:
+    """What the first three steps make of a pair, if it chooses its kernel."""
+    start = fit_affine(pair := prepare(fixed, moving, settings, Components(), device))
+    pair = pair.with_scalars(start.masked) if start.masked else pair
+    return None if failure_of_start(pair, start) else select(pair, start).evidence.get("softness")
 
 
 def _wants_error_map(settings: Settings, assessment: Assessment) -> bool:
@@ -107,7 +115,11 @@ def _result(
         expected_error=assessment.expected_error(),
         error=error,
         weights=_weights(selection.solver.pyramid if selection else pair.scalars, assessment.found, fixed.image.grid),
+        distance=path.distance if selection else None,
+        metric=deforming.metric if deforming else None,
+        momentum=None if path.momentum is None else momentum_image(path.momentum, path.flow.grid, fixed.image.grid),
         _transform=assessment.transform,
+        _strings=path.strings,
     )
 
 

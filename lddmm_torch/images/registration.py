@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -137,9 +138,18 @@ def register_prepared(
     warn: bool = True,
 ) -> RegistrationResult:
     """The part of a registration that needs torch. `mapper` runs the strings. A study does not `warn`: it sums up."""
+    from lddmm_torch.images.pipeline import announced, register
+
+    with solving_on(device) as chosen:
+        result, _ = register(fixed, moving, settings, components or Components(), chosen, Stopwatch(progress), mapper)
+    return announced(result, warn)
+
+
+@contextmanager
+def solving_on(device: str | torch.device) -> Iterator[torch.device]:
+    """The device, with those of torch's modes switched off that the solver cannot work under."""
     import torch
 
-    from lddmm_torch.images.pipeline import announced, register
     from lddmm_torch.matching.volume import on_host
     from lddmm_torch.ops.devices import choose_device, explained_memory_errors
 
@@ -152,5 +162,4 @@ def register_prepared(
         on_host(),
         torch.autocast(chosen.type, enabled=False),
     ):
-        result, _ = register(fixed, moving, settings, components or Components(), chosen, Stopwatch(progress), mapper)
-    return announced(result, warn)
+        yield chosen

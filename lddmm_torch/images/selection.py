@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 
@@ -10,7 +11,16 @@ from torch.nn import Module
 from lddmm_torch import constants
 from lddmm_torch.geometry.orientation import Orientation
 from lddmm_torch.images import model
-from lddmm_torch.images.kernels import Terms, default_kernel, multiscale_terms, softened, terms_of
+from lddmm_torch.images.kernels import (
+    Metric,
+    Terms,
+    default_kernel,
+    for_geodesics,
+    metric_of,
+    multiscale_terms,
+    softened,
+    terms_of,
+)
 from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.softness import Evidence
@@ -18,12 +28,14 @@ from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.matching.both_ways import BothWays, solve_both_ways
 from lddmm_torch.matching.counterparts import without_unmatched
 from lddmm_torch.matching.evidence import FineDetail
+from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan
+from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.matching.proposals import best_proposal, start_is_better
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
-from lddmm_torch.nn import LNCC
+from lddmm_torch.nn import LNCC, SumOfGaussiansKernel
 from lddmm_torch.nn.similarity import is_plain
 
 
@@ -37,6 +49,7 @@ class Selection:
         begun: the descent so far.
         coarse, evidence: the coarse levels, and their figures that set the kernel's amplitudes, if the pair did.
         searched: whether the descent began with a search over displacements.
+        geodesics: the kernel whose geodesics shooting follows, if that is another.
     """
 
     kernel: Module
@@ -47,6 +60,12 @@ class Selection:
     coarse: BothWays | None = None
     evidence: Mapping[str, float] = field(default_factory=dict)
     searched: bool = False
+    geodesics: Module | None = None
+
+    @property
+    def metric(self) -> Metric | None:
+        """In which the path is measured."""
+        return metric_of(self.kernel if self.geodesics is None else self.geodesics, self.plan.stages[-1].lattice)
 
     @property
     def remaining(self) -> Plan:
@@ -55,7 +74,7 @@ class Selection:
 
 
 def select(pair: Pair, start: Start, softness: float | None = None) -> Selection:
-    """`softness` takes the place of the one that the evidence gives, so that the rule for it can be fitted."""
+    """`softness` takes the place of the one that the evidence gives, so that several pairs can share one kernel."""
     settings, given = pair.settings, pair.components
     solver = Solver(pair.pyramid, pair.model, start.matrix, pair.guides, pair.extras)
     axes = Orientation.standard(pair.fixed.subject.image.grid)
@@ -64,9 +83,13 @@ def select(pair: Pair, start: Start, softness: float | None = None) -> Selection
     if settings.is_linear or start.target or not (is_usual and settings.is_multiscale) or len(plan.stages) < 2:
         terms = terms_of(settings) if given.kernel is None else None
         return Selection(pair.kernel, terms, solver, model.plan_of(settings, pair.pyramid, axes))
+    if settings.shooting:
+        steps = Settings().chosen_time_steps
+        solver = replace(solver, model=replace(pair.model, problem=ImageProblem, time_steps=steps))
     selection = _multiscale(settings, solver, plan)
-    # The images alone cannot say what points, channels or labels need.
-    return selection if pair.guides or pair.extras else _from_evidence(selection, settings, softness)
+    if not (pair.guides or pair.extras):  # the images alone cannot say what points, channels or labels need
+        selection = _from_evidence(selection, settings, softness)
+    return _for_shooting(selection, pair.model, settings) if settings.shooting else selection
 
 
 def coarse_default(pair: Pair, start: Start) -> BothWays:
@@ -91,6 +114,7 @@ def _from_evidence(neutral: Selection, settings: Settings, softness: float | Non
     assert terms is not None
     solver, coarse = _on_counterparts(neutral.solver, _coarse(plan))
     evidence = Evidence.of(coarse.mean.problem.mismatch.level, coarse.map, coarse.directions)
+    is_free = settings.chooses_kernel and softness is None
     softness = (softness or evidence.softness) if settings.chooses_kernel else 1.0
     selection = _under(softened(terms, softness), settings, solver, plan)
     begun, *directions = (
@@ -105,7 +129,7 @@ def _from_evidence(neutral: Selection, settings: Settings, softness: float | Non
             begun = selection.solver.resume(begun, middle)
         else:
             begun = solve_both_ways(selection.solver, middle, begun).mean
-        if settings.chooses_kernel and start_is_better(detail, coarse.map, begun):
+        if is_free and start_is_better(detail, coarse.map, begun):
             terms = softened(terms, softness := constants.SOFTNESS[0], constants.FROM_THE_START)
             selection = _under(terms, settings, neutral.solver, selection.remaining)
         else:
@@ -113,6 +137,24 @@ def _from_evidence(neutral: Selection, settings: Settings, softness: float | Non
     if not settings.chooses_kernel:
         return selection
     return replace(selection, coarse=coarse, evidence=asdict(evidence) | {"softness": softness})
+
+
+def _for_shooting(relaxed: Selection, shooting: Model, settings: Settings) -> Selection:
+    """A geodesic takes over with the mean velocity of the path so far, and goes through the last two levels."""
+    solver, begun, stages = relaxed.solver, relaxed.begun, relaxed.plan.stages
+    assert relaxed.metric is not None
+    kernel = SumOfGaussiansKernel(**for_geodesics(relaxed.metric, solver.pyramid.ndim))
+    solver = replace(solver, model=replace(shooting, root=solver.model.root, geodesics=kernel.root))
+    plan = relaxed.plan
+    if stages[-1].narrowest_only:  # a costly image
+        share, steps = constants.COSTLY_SHOOTING
+        plan = plan.through([*stages[:-1], replace(stages[-1], iterations=math.ceil(share * stages[-1].iterations))])
+        solver = replace(solver, model=replace(solver.model, time_steps=settings.time_steps or steps))
+    if begun:
+        earlier = [each for each in begun.stages if each[0] > stages[-2].shrink] or begun.stages
+        blocks = [block.sum(1, keepdim=True) / block.shape[1] ** 0.5 for block in begun.blocks]
+        begun = replace(begun, blocks=blocks, stages=earlier)
+    return replace(relaxed, solver=solver, plan=plan, begun=begun, geodesics=kernel)
 
 
 def _coarse(plan: Plan) -> Plan:

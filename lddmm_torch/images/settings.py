@@ -62,6 +62,7 @@ class Settings:
     noise_spacing: _Positive | None = None
     seed: Annotated[int, Meta(ge=0)] = 0
     string_iterations: Annotated[int, Meta(ge=1)] | None = 6
+    keep_strings: bool = False
 
     iterations: Annotated[tuple[Annotated[int, Meta(ge=0)], ...], Meta(min_length=1, max_length=10)] = (20, 24, 12)
     adapt_levels: bool = True
@@ -88,6 +89,8 @@ class Settings:
             raise InputError("kernel_amplitudes needs one value for each of kernel_widths")
         if self.method == "beg" and (self.noise or (self.strings or 1) > 1):
             raise InputError("method beg has no noise and one string; choose zero-temperature or finite-temperature")
+        if self.keep_strings and self.chosen_method == "beg":
+            raise InputError("keep_strings needs strings; without them the result itself is the only string")
         if self.optimiser == "lbfgs" and self.chosen_method in FRESH_NOISE:
             raise InputError(f"optimiser lbfgs needs fixed noise, which method {self.method} does not have")
         if self.tensors and self.similarity not in (None, "ssd"):
@@ -124,13 +127,13 @@ class Settings:
     def chooses_kernel(self) -> bool:
         untouched = all(getattr(self, name) == getattr(Settings, name) for name in _FIXING_THE_KERNEL)
         untouched &= self.chosen_similarity == "lncc"  # the evidence is measured by correlation
-        return (untouched if self.choose_kernel is None else self.choose_kernel) and not (self.tensors or self.shooting)
+        return (untouched if self.choose_kernel is None else self.choose_kernel) and not self.tensors
 
     @property
     def is_multiscale(self) -> bool:
         """Whether the kernel is the default's, or reaches as far, as it does when a result's is given back."""
         is_wide = max(self.kernel_widths) >= constants.MOTION[0] and self.chosen_similarity == "lncc"
-        return self.chooses_kernel or (is_wide and not self.shooting)
+        return self.chooses_kernel or is_wide
 
     @property
     def adapts_map_spacing(self) -> bool:

@@ -15,6 +15,7 @@ from lddmm_torch.io.header import flip_lps, flip_lps_matrix
 from lddmm_torch.io.output import atomic_file
 from lddmm_torch.io.picture_grids import PictureGrid, picture_grid
 from lddmm_torch.io.refusals import PathLike
+from lddmm_torch.io.tables import Table
 from lddmm_torch.transforms.slices import as_volume
 
 # Both of the last two count voxels. "index" is written back as LPS positions, and "pixel" as counts again.
@@ -34,6 +35,7 @@ class PointFile:
         from_bottom: for tpsDig, whose y counts rows from the bottom: the length (N, 1) that `stored` gives a pixel.
         with_column: if the format has room for one more column: takes its name and a world length for each point, and
             gives the `rewrite` that adds it.
+        table: if the points are the rows of one.
     """
 
     path: Path
@@ -44,6 +46,7 @@ class PointFile:
     has_unit: bool = False
     from_bottom: np.ndarray | None = None
     with_column: Callable[[str, np.ndarray], Callable[[np.ndarray, Path], None]] | None = None
+    table: Table | None = None
 
     def __post_init__(self) -> None:
         if not self.stored.size:

@@ -181,7 +181,13 @@ def open_point_table(path: Path, text: str) -> PointFile:
     # Where no heading tells the coordinates, a reader would take one more column of numbers for another axis.
     has_room = not is_fcsv and _named_columns(table) is not None
     return PointFile(
-        path, stored, frame, rewrite, has_unit=scale is not None, with_column=with_column if has_room else None
+        path,
+        stored,
+        frame,
+        rewrite,
+        has_unit=scale is not None,
+        with_column=with_column if has_room else None,
+        table=table,
     )
 
 

@@ -20,6 +20,9 @@ from lddmm_torch.transforms.kernel_flow import KernelFlow
 
 REGISTRATION, VERSION = "registration", 2
 MATCH, MATCH_VERSION = "lddmm-match", 2
+MEAN, MEAN_VERSION = "lddmm-mean", 1
+ATLAS, STUDY_VERSION = "atlas", 1
+SUMMARY, SUBJECTS = "summary.csv", "subjects.csv"
 FIGURE, _FLOW = "figure.png", "flow.npz"
 
 

@@ -61,6 +61,12 @@ class Table:
             raise InputError(f"{self.name}: more than one column is called {column!r}")
         return self.columns.index(column) if column in self.columns else None
 
+    def required(self, heading: str) -> int:
+        """The index of the column that a user has named."""
+        if (index := self.index(column_name(heading))) is None:
+            raise InputError(f"{self.name}: has no column {heading!r}, but {', '.join(self.header) or 'no header'}")
+        return index
+
     def records(self) -> list[dict[str, str]]:
         """Each row by the names of its columns. Columns with no name are left out."""
         named = {column: self.index(column) or 0 for column in self.columns if column}

@@ -1,5 +1,7 @@
 """What the flow layer and the registration layer have in common."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from lddmm_torch.aliases import Alias
@@ -59,10 +61,12 @@ class LatticeLayer(Stored):
         field = fields.resize(field.to(like.dtype), lattice.nodes)
         return field[:, None] if field.ndim == ndim + 2 else field
 
-    def _brownian(self, noise: Paths, batch: int, steps: int, like: Tensor) -> Tensor | None:
+    def _brownian(
+        self, noise: Paths, batch: int, steps: int, like: Tensor, controls: Sequence[int] = ()
+    ) -> Tensor | None:
         """ΔW (B, steps, d, *controls), or None if the noise is off."""
         if noise is False or (noise is None and not self.training):
             return None
         ndim = like.ndim - 2
-        increments = self.draws(noise, batch, steps, (ndim, *[self.controls] * ndim))
+        increments = self.draws(noise, batch, steps, (ndim, *(controls or [self.controls] * ndim)))
         return increments.to(like.dtype).to(like.device, non_blocking=like.is_cuda)

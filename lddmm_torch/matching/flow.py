@@ -19,6 +19,7 @@ from lddmm_torch.geometry.orientation import lower_grid
 from lddmm_torch.matching.volume import gaussian_band
 from lddmm_torch.nn.advection import Advection
 from lddmm_torch.ops.layout import index_grid
+from lddmm_torch.ops.precision import product
 
 _GENTLE_REPAIRS = 8
 _ADVECTION = Advection()
@@ -48,6 +49,13 @@ class DiscreteFlow:
         increments = self.increments[:, : max(math.ceil(steps), 1)].clone()
         increments[:, -1] *= steps - (increments.shape[1] - 1)
         return replace(self, increments=increments)
+
+    def in_steps(self, count: int) -> DiscreteFlow:
+        """With the mean velocity over each of that many equal spans of time."""
+        old, new = (np.linspace(0, self.increments.shape[1], n + 1) for n in (self.increments.shape[1], count))
+        overlaps = (np.minimum.outer(new[1:], old[1:]) - np.maximum.outer(new[:-1], old[:-1])).clip(0)
+        mixed = product(self.increments.movedim(1, -1), self.increments.new_tensor(overlaps.T))
+        return replace(self, increments=mixed.movedim(-1, 1).contiguous())
 
     def nodes(self, backwards: bool = True) -> Tensor:
         """φ⁻¹, or φ, at the nodes: (1, z, y, x, 4)."""

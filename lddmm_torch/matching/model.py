@@ -19,6 +19,7 @@ class Model:
 
     Attributes:
         root: a kernel's `root`.
+        geodesics: the `root` of the kernel whose geodesics shooting follows, if that is another.
         bind: a similarity's `bind`.
         describe: replaces a level's images by features, given the affine start.
         stiffness: a factor on λ².
@@ -29,6 +30,7 @@ class Model:
     """
 
     root: Callable[[Lattice, int], Root]
+    geodesics: Callable[[Lattice, int], Root] | None = None
     bind: Callable[[Level], Term]
     time_steps: int
     stiffness: float = 1.0

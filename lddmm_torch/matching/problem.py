@@ -70,14 +70,16 @@ class ImageProblem:
         """u·Δt + Σσ·ΔW, of shape (B, T, *nodes, 4). Valid until the next call."""
         increments = self.work.buffer("increments", (len(state), self.steps, *self.start.shape[1:]), state)
         self.root.synthesise(state, increments)
-        return self._restricted(increments if noise is None else increments.add_(noise))
+        return self.restricted(increments if noise is None else increments.add_(noise))
 
-    def _restricted(self, vectors: Tensor) -> Tensor:
+    def restricted(self, vectors: Tensor) -> Tensor:
         return vectors if self.lanes is None else vectors.mul_(self.lanes)
 
     def flow(self, state: Tensor, noise: Tensor | None = None) -> DiscreteFlow:
         """The whole flow of each string, on the solver's device."""
-        increments = self.increments(state, noise)
+        return self.flow_of(self.increments(state, noise))
+
+    def flow_of(self, increments: Tensor) -> DiscreteFlow:
         gain = increments.new_tensor([*self.advection.gain, 0]).repeat(increments.shape[-2], 1)
         return DiscreteFlow(increments * gain, self.mismatch.nodes)
 
@@ -88,20 +90,25 @@ class ImageProblem:
     def evaluate(self, state: Tensor, noise: Tensor | None) -> Evaluation:
         kinetic, gradient = ops.kinetic(state)
         mismatch, momenta, _ = self.momenta(self.increments(state, noise))
-        self.root.add_transpose(self._restricted(momenta), gradient)
+        self.root.add_transpose(self.restricted(momenta), gradient)
         return Evaluation(kinetic, mismatch, gradient)
 
     def momenta(self, increments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Everything in the energy but its kinetic part, the derivative of that by the increments, and the map."""
         path = self.advection.trace(increments, self.start, True, self.work)
         nodes = path[:, -1].contiguous()
+        value, force = self.at_end(nodes)
+        return value, self.momentum_map.adjoint(increments, self.start, path, force, self.work), nodes
+
+    def at_end(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The same part of the energy as a function of the map, and its derivative."""
         value, force = self.mismatch(nodes)
         (weight, barrier), least = self.penalty, constants.LEAST_FREE_DETERMINANT
         if weight:
             value = value + ops.distortion(nodes, force, weight, least, self.work, barrier)[0]
         if self.guide:
             value = value + self.guide(nodes, force)
-        return value, self.momentum_map.adjoint(increments, self.start, path, force, self.work), nodes
+        return value, force
 
     @torch.no_grad()
     def reach(self, change: Tensor) -> Tensor:

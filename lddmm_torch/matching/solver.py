@@ -15,6 +15,7 @@ from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem, Penalty
 from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.shooting import ShootingProblem
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
@@ -59,6 +60,8 @@ class Solver:
         )
         if model.axis is not None:
             problem.lanes = problem.start.new_tensor(np.arange(LANES) == model.axis)
+        if isinstance(problem, ShootingProblem):
+            problem.metric = (model.geodesics(stage.lattice, 1) if model.geodesics else problem.root).metric()
         return problem
 
     def solve(

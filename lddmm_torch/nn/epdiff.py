@@ -7,12 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lddmm_torch import constants
 from lddmm_torch.aliases import Alias, aliases
 from lddmm_torch.errors import InputError
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.advection import displace
+from lddmm_torch.nn.hamilton import energy_drift, kept_energy
 from lddmm_torch.nn.jacobian import determinant
 from lddmm_torch.nn.kernels import Kernel
+from lddmm_torch.nn.particles import ParticleMesh, Trajectory
+from lddmm_torch.ops.autograd import transformed
+
+_MOST_STEPS = 400
 
 
 class Shot(NamedTuple):
@@ -60,11 +66,64 @@ def shoot(
     return Shot(u, m, displacement, fields.item_sums(u * m) * math.prod(spacing) / (2 * steps))
 
 
+def shoot_soundly(
+    momentum: Tensor, kernel: Callable[[Tensor], Tensor], spacing: Sequence[float], steps: int, noise: Tensor | None
+) -> Shot:
+    """`shoot` if that keeps the energy, and else particles in as many steps as keep it. Noise may change it."""
+    shot = shoot(momentum, kernel, spacing, steps, noise)
+    if torch.compiler.is_compiling() or transformed() or momentum.is_meta or type(momentum) is not Tensor:
+        return shot  # there are no numbers to look at
+    with torch.no_grad():
+        first = momentum[:1] if momentum.stride(0) == 0 else momentum
+        plain = shot if noise is None else shoot(first, kernel, spacing, steps, None)
+        squares = fields.item_sums((plain.velocities * plain.momenta).flatten(0, 1)).view(-1, steps)
+        start = fields.item_sums(first * kernel(first)).expand(len(squares))
+        if (
+            energy_drift(torch.cat([start[:, None], squares], 1)) <= constants.ENERGY_DRIFT
+            or not first.isfinite().all()
+        ):
+            return shot
+        most = steps * (_MOST_STEPS // steps | 1)
+        needed = kept_energy(lambda count: _particles(first, kernel, spacing, steps, count, None)[0], steps, most)
+    trajectory, momenta = _particles(momentum, kernel, spacing, steps, needed.velocities.shape[1], noise)
+    ones, count = [1.0] * len(spacing), trajectory.velocities.shape[1]
+    velocities, parts = fields.from_lanes(trajectory.velocities, ones), count // steps
+    increments = velocities / count if noise is None else velocities / count + noise.repeat_interleave(parts, 1) / parts
+    displacement = displace(fields.to_lanes(increments, spacing), spacing, backwards=True)
+    energy = trajectory.squared_speeds[:, 1:].mean(1) * math.prod(spacing) / 2
+    middles = slice(parts // 2, None, parts)
+    return Shot(velocities[:, middles], torch.stack(momenta[middles], 1), displacement, energy)
+
+
+def _particles(
+    momentum: Tensor,
+    kernel: Callable[[Tensor], Tensor],
+    spacing: Sequence[float],
+    steps: int,
+    least: int,
+    noise: Tensor | None,
+) -> tuple[Trajectory, list[Tensor]]:
+    """With the momenta on the voxels. Each step is cut into an odd number of parts, so that one is at its middle."""
+    parts, ones, momenta = -(-least // steps) | 1, [1.0] * len(spacing), []
+
+    def on_lanes(deposited: Tensor) -> Tensor:
+        momenta.append(fields.from_lanes(deposited, ones))
+        return fields.to_lanes(kernel(momenta[-1]), ones)
+
+    shaken = None if noise is None else fields.to_lanes(noise.repeat_interleave(parts, 1) / parts, ones)
+    mesh = ParticleMesh(on_lanes, momentum.shape[2:], spacing)
+    return mesh.shoot(fields.to_lanes(momentum, ones).flatten(1, 3), steps * parts, noise=shaken), momenta[1:]
+
+
 @aliases(steps="time_steps")
 class EPDiff(nn.Module):
     """Solves dm + (v·∇)m + (Dv)ᵀm + m div v = 0 with v = K m dt + Σσ∘dW, on the kernel's spacing.
 
     It uses the integrated form m_t = det Dψ · Dψᵀ · m_0∘ψ with ψ = φ_t⁻¹. Without noise the flow is a geodesic.
+
+    A momentum that moves by more than the kernel's width crowds into a front, which voxels cannot hold. If the energy
+    would drift by over 1%, particles carry the momentum instead, in more steps. If they cannot keep it either, that is
+    a `RegistrationError`. Under `torch.compile` and `torch.func` the energy is not looked at.
     """
 
     steps = Alias("time_steps")
@@ -84,4 +143,4 @@ class EPDiff(nn.Module):
             fields.check_batch(noise if len(momentum) > 1 else momentum, "noise", len(momentum))
             noise = noise.to(momentum.dtype)
             momentum = torch.broadcast_tensors(momentum, noise[:, 0])[0]
-        return shoot(momentum, self.kernel, spacing, self.time_steps, noise)
+        return shoot_soundly(momentum, self.kernel, spacing, self.time_steps, noise)

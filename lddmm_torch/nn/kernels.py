@@ -46,8 +46,7 @@ class Kernel(Stored):
     def forward(self, momentum: Tensor) -> Tensor:
         """Return the velocity K m of a momentum. Both have the shape (B, d, *spatial)."""
         spacing = per_axis(self.spacing, field_ndim(momentum, "momentum"))
-        momentum, padded = momentum.to(working_dtype(momentum)), _padded(self, momentum.shape[2:], spacing)
-        return convolve(momentum, self.spectrum(Frequencies.of(padded, spacing, momentum)), padded)
+        return convolved(self, momentum.to(working_dtype(momentum)), spacing)
 
     def energy(self, momentum: Tensor) -> Tensor:
         """Return the kinetic energy ½∫ m·K m dx of a momentum (B, d, *spatial), with shape (B,)."""
@@ -57,6 +56,12 @@ class Kernel(Stored):
     def root(self, lattice: Lattice, steps: int) -> Root:
         """Return K^½ on the solver's lattice. Unless a subclass knows better, it is applied by FFT."""
         return spectral_root(self, lattice, steps)
+
+
+def convolved(kernel: Kernel, momentum: Tensor, spacing: Sequence[float]) -> Tensor:
+    """K m by the kernel's spectrum, on a grid of any spacing."""
+    padded = _padded(kernel, momentum.shape[2:], spacing)
+    return convolve(momentum, kernel.spectrum(Frequencies.of(padded, spacing, momentum)), padded)
 
 
 def _padded(kernel: nn.Module, shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
@@ -121,11 +126,13 @@ class SumOfGaussiansKernel(Kernel):
     def root(self, lattice: Lattice, steps: int) -> Root:
         if not inherits(self, SumOfGaussiansKernel, "forward", "spectrum"):
             return super().root(lattice, steps)
+        return gaussian_root(lattice, steps, *self.terms_on(lattice))
+
+    def terms_on(self, lattice: Lattice) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Return the widths and the weights of the Gaussians that a lattice resolves, the widest first."""
         terms = sorted(zip(self.kernel_widths, self.weights.tolist(), strict=True), reverse=True)
         widths, weights = zip(*([term for term in terms if term[0] >= lattice.narrowest] or terms[:1]), strict=True)
-        root = gaussian_root(lattice, steps, widths, positive(weights, "the kernel's weights"))
-        root.spectrum = functools.partial(_gaussians, widths, torch.tensor(weights, device="cpu"))
-        return root
+        return widths, positive(weights, "the kernel's weights")
 
 
 def one_for_each(weights: Lengths | None, widths: Sequence[float], default: float) -> tuple[float, ...]:

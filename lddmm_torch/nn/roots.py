@@ -17,6 +17,7 @@ from lddmm_torch import constants, ops
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.fourier import Frequencies, convolve
 from lddmm_torch.nn.lattice import Lattice
+from lddmm_torch.nn.metrics import GaussianMetric, LatticeMetric, spectral_metric
 from lddmm_torch.ops import autograd
 from lddmm_torch.ops.cpu.blas import serial_blas
 from lddmm_torch.ops.layout import LANES, Band, Bands, transposed, zeros
@@ -48,11 +49,11 @@ class Root:
 
     Attributes:
         blocks: in the order of the state.
-        spectrum: of the kernel whose root this is.
+        metric: makes the whole kernel whose root this is, on the same lattice.
         nested: whether the control points are the same on every lattice over the image.
     """
 
-    spectrum: Callable[[Frequencies], Tensor]
+    metric: Callable[[], LatticeMetric]
     nested = False
 
     def __init__(self, lattice: Lattice, steps: int, blocks: Sequence[Block]) -> None:
@@ -204,7 +205,9 @@ def gaussian_root(lattice: Lattice, steps: int, widths: Sequence[float], weights
         bands.append((Band(z * amplitude / math.sqrt(steps)), Band(y), Band(x)))
         mergers.append(tuple(map(Band, merger)) if merged > 1 else None)
         blocks.append(Block(tuple(map(len, merger)), amplitude, amplitude * _ROW_SUM**ndim, width**ndim, merged))
-    return SeparableRoot(lattice, steps, blocks, bands, mergers)
+    root = SeparableRoot(lattice, steps, blocks, bands, mergers)
+    root.metric = functools.partial(GaussianMetric, lattice.nodes, lattice.node_spacing, widths, weights)
+    return root
 
 
 class SpectralRoot(Root):
@@ -213,7 +216,7 @@ class SpectralRoot(Root):
     def __init__(
         self, lattice: Lattice, steps: int, spectrum: Callable[[Frequencies], Tensor], padded: Sequence[int]
     ) -> None:
-        self.spectrum, self._padded = spectrum, padded
+        self._padded = padded
         eigenvalues = spectrum(Frequencies.on(lattice, padded)) / lattice.cell_volume
         if eigenvalues.ndim == len(padded):
             root = eigenvalues.clamp(min=0).sqrt()
@@ -225,6 +228,7 @@ class SpectralRoot(Root):
         super().__init__(
             lattice, steps, [Block(fields.in_3d(lattice.nodes), 1, float(root.max()), lattice.cell_volume)]
         )
+        self.metric = functools.partial(spectral_metric, lattice, spectrum)
         self._root = root / math.sqrt(steps)
 
     def _filtered(self, lanes: Tensor) -> Tensor:

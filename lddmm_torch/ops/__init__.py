@@ -43,6 +43,8 @@ def _dispatched(definition: _Operation) -> _Operation:
 
 separable = _dispatched(reference.separable)
 splat = _dispatched(reference.splat)
+deposit = _dispatched(reference.deposit)
+gather = _dispatched(reference.gather)
 trace = _dispatched(reference.trace)
 trace_adjoint = _dispatched(reference.trace_adjoint)
 warp = _dispatched(reference.warp)

@@ -73,6 +73,23 @@ def splat(values: Tensor, points: Tensor, shape: tuple[int, ...], degree: int = 
     return total.unflatten(1, shape)
 
 
+def deposit(momenta: Tensor, points: Tensor, shape: tuple[int, ...], gain: Gain) -> Tensor:
+    """The transpose of `gather`: momenta (B, N, 4) at points (B, N, 4), spread over the coefficients (B, *shape, 4)."""
+    return splat(momenta, points * _signed(gain, False, points), shape, 2)
+
+
+def gather(field: Tensor, points: Tensor, momenta: Tensor, gain: Gain) -> tuple[Tensor, Tensor]:
+    """A field u at points (B, N, 4), and −Duᵀ·momenta there: how the points and their momenta change under it.
+
+    Args:
+        field: (B, Z, Y, X, 4), the coefficients of `splines.spline_band`.
+        gain: voxels along each axis for one unit of the points.
+    """
+    at = points * _signed(gain, False, points)
+    pull = (_interpolate(field, at, True, 2) * momenta[..., None]).sum(-2)
+    return _interpolate(field, at, False, 2), pull * _signed(gain, True, points)
+
+
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
     """Filter (N, Z, Y, X, C) by one matrix along each axis. The result replaces `out`, or is added to it."""
     for axis, band in enumerate(bands, 1):

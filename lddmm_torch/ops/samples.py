@@ -48,7 +48,9 @@ def cases(for_cpu: bool = False, shape: tuple[int, ...] = _TINY) -> Iterator[tup
     yield "lncc", (*images, (1, 2, 2), 0.01, work, 0.1), {}
     yield "determinant", (start,), {}
     yield "distortion", (start, vectors(1, *shape), 3.0, 0.5, work, 9.0), {}
-    if for_cpu:  # CUDA has no kernel for it
+    if for_cpu:  # CUDA has no kernels for these
+        yield "deposit", (vectors(2, count), 3 * vectors(2, count), shape, gain), {}
+        yield "gather", (increments[0], 3 * vectors(2, count), vectors(2, count), gain), {}
         yield "displace", (increments[0, 0] / 4, start, None, matrix), {}
     yield "kinetic", (vectors(2, count),), {}
     blocks = [(10, 0.2, 0.5), (count - 10, 0.1, 0.01)]

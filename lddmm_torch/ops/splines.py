@@ -29,3 +29,10 @@ def spline_band(size: int) -> Band:
     rows, matrix = np.arange(size + 2)[:, None], np.zeros((size + 2, size))
     np.add.at(matrix, (rows, voxels[rows + _REACH + offsets]), taps / taps.sum())
     return Band(matrix)
+
+
+@functools.lru_cache(64)
+def spline_values(size: int) -> Band:
+    """(size, size + 2), which undoes `spline_band`."""
+    first, middle, last = (np.eye(size, size + 2, k) for k in range(3))
+    return Band((first + 6 * middle + last) / 8 if size > 1 else np.eye(1))

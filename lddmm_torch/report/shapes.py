@@ -18,7 +18,7 @@ Outline = tuple[np.ndarray, np.ndarray]
 """Points (N, d), and the segments or triangles that join them, of which there may be none."""
 
 _MOST_PATHS, _MOST_EDGES, _MOST_ELLIPSES = 600, 20_000, 80
-_VIEWS = {2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}
+VIEWS = {2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]]}
 
 
 def _thinned(array: np.ndarray, most: int) -> np.ndarray:
@@ -34,6 +34,7 @@ def draw_shape(axes: Axes, points: np.ndarray, cells: np.ndarray, colour: str, l
     """2D points, as dots or as the edges of their cells."""
     axes.set_aspect("equal", adjustable="datalim")
     if not len(cells):
+        points = _thinned(points, _MOST_EDGES)
         size = float(np.clip(60 / np.sqrt(len(points)), 0.3, 20)) * (0.4 if colour == RESULT else 1.4)
         axes.scatter(points[:, 0], points[:, 1], s=size, color=colour, label=label, zorder=3, linewidths=0)
         return
@@ -83,7 +84,7 @@ def draw_energy(axes: Axes, history: np.ndarray, label: str | None = None) -> No
 
 def _views(dimension: int, more: int) -> tuple[Figure, list[Axes], list[list[int]]]:
     """A panel for each plane of coordinates, and some more."""
-    views = _VIEWS[dimension]
+    views = VIEWS[dimension]
     figure, axes = panels(len(views) + more)
     for panel, view in zip(axes, views, strict=False):
         panel.set(xlabel="xyz"[view[0]], ylabel="xyz"[view[1]])

@@ -17,7 +17,7 @@ from lddmm_torch.report.views import Panel, View
 _PREVIEW_PIXELS, _ATLAS_PIXELS = 180, 560
 
 
-def _planes(painter: Painter, pixels: int) -> tuple[Plane, ...]:
+def planes_of(painter: Painter, pixels: int) -> tuple[Plane, ...]:
     subject = painter.subject(probes(painter.image.grid))
     return choose_planes(painter.image, subject, subject, pixels)
 
@@ -25,7 +25,7 @@ def _planes(painter: Painter, pixels: int) -> tuple[Plane, ...]:
 def write_preview(fixed: Image, warped: Image, path: Path) -> None:
     """One plane three times: fixed, warped, and the two together in orange and blue, which add up to grey."""
     painters = Painter(fixed), Painter(warped)
-    points = max(_planes(painters[0], _PREVIEW_PIXELS), key=lambda plane: min(plane.size)).points()
+    points = max(planes_of(painters[0], _PREVIEW_PIXELS), key=lambda plane: min(plane.size)).points()
     first, second = (painter.paint(points) for painter in painters)
     orange, blue = first.mean(-1), second.mean(-1)
     both = np.stack([orange, (orange + blue) / 2, blue], -1).astype(np.uint8)
@@ -35,7 +35,7 @@ def write_preview(fixed: Image, warped: Image, path: Path) -> None:
 
 def atlas_views(template: Image, variability: Image) -> list[View]:
     painter = Painter(template)
-    planes = _planes(painter, _ATLAS_PIXELS)
+    planes = planes_of(painter, _ATLAS_PIXELS)
     panels = tuple(Panel(plane, painter.paint(plane.points())) for plane in planes)
     values = [sample(variability, plane.points())[..., 0] for plane in planes]
     top = float(f"{max(np.nanmax(value, initial=0) for value in values):.2g}") or 1.0

@@ -1,6 +1,7 @@
 """How far moved points are from their target."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,6 +28,65 @@ class LandmarkDistance:
         return dot(misses, misses) / 2, misses
 
 
+@dataclass(frozen=True)
+class SumOfDistances:
+    """Of several objects, whose points follow one another."""
+
+    distances: Sequence[Distance]
+    counts: Sequence[int]
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        parts = zip(self.distances, points.split_with_sizes(self.counts, 1), strict=True)
+        values, gradients = zip(*(distance(own) for distance, own in parts), strict=True)
+        return torch.stack(values).sum(0), torch.cat(gradients, 1)
+
+
+@dataclass(frozen=True)
+class EachDistance:
+    """One distance for each string."""
+
+    distances: Sequence[Distance]
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = zip(self.distances, points.split(1), strict=True)
+        values, gradients = zip(*(distance(own) for distance, own in pairs), strict=True)
+        return torch.cat(values), torch.cat(gradients)
+
+
+class Measure:
+    """ν = Σ g_j δ(y_j), for points (1, P, d) with masses (1, P, C), under the norm of a Gaussian of that width."""
+
+    def __init__(self, points: Tensor, masses: Tensor, width: float) -> None:
+        self.points, self.masses, self.kernel = points, masses, GaussianKernel(width)
+        self.squared_norm = dot(masses, self.kernel.sums(points, points, masses))
+
+    def distance_from(self, x: Tensor, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """½ |μ − ν|² for μ = Σ f_i δ(x_i), and its derivatives by x and by f."""
+        y, g = self.points.expand(len(x), -1, -1), self.masses.expand(len(x), -1, -1)
+        own, own_slopes = self.kernel.sums_and_slopes(x, x, f, f)
+        other, other_slopes = self.kernel.sums_and_slopes(x, y, g, f)
+        return (dot(f, own - 2 * other) + self.squared_norm) / 2, own_slopes - other_slopes, own - other
+
+
+class MeasureDistance:
+    """D ∝ ½ |μ − ν|² between clouds of points, which keep their `masses` (1, N, C) as they move.
+
+    D is scaled so that moving the target a small way δ costs ½ · count · δ², as it would for that many landmarks.
+    But it is at most `trust` times the share of |ν|² that is missed, since points also lie where they do by chance.
+    """
+
+    def __init__(self, masses: Tensor, target: Measure, count: int, trust: float) -> None:
+        self.masses, self.target = masses, target
+        step, dimension = target.kernel.width / 4, target.points.shape[2]
+        shifted = target.points + step * torch.eye(dimension).to(masses)[:, None]
+        cost = target.distance_from(shifted, target.masses.expand(dimension, -1, -1))[0].mean()
+        self.scale = torch.minimum(count * step**2 / 2 / cost, trust / target.squared_norm)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient, _ = self.target.distance_from(points, self.masses.expand(len(points), -1, -1))
+        return self.scale * value, self.scale * gradient
+
+
 class VarifoldDistance:
     """D ∝ ½ |μ − ν|² between curves or surfaces as varifolds, which need no correspondence and no orientation.
 
@@ -40,10 +100,8 @@ class VarifoldDistance:
     """
 
     def __init__(self, cells: Tensor, target: Tensor, target_cells: Tensor, width: float) -> None:
-        self.cells, self.kernel = cells, GaussianKernel(width)
-        self.centres, vectors = cell_geometry(target[None], target_cells)
-        self.features = _features(vectors)
-        self.constant = dot(self.features, self.kernel.sums(self.centres, self.centres, self.features))
+        centres, vectors = cell_geometry(target[None], target_cells)
+        self.cells, self.target = cells, Measure(centres, _features(vectors), width)
         footprint = (2 * math.pi * width**2) ** ((cells.shape[1] - 1) / 2)
         self.scale = len(cells.unique()) * width**2 / (vectors.norm(dim=2).sum() * footprint)
 
@@ -53,12 +111,8 @@ class VarifoldDistance:
             vertices = points.detach().requires_grad_()
             centres, vectors = cell_geometry(vertices, self.cells)
             features = _features(vectors)
-        x, f = centres.detach(), features.detach()
-        y, g = self.centres.expand(len(x), -1, -1), self.features.expand(len(x), -1, -1)
-        own, own_slopes = self.kernel.sums_and_slopes(x, x, f, f)
-        other, other_slopes = self.kernel.sums_and_slopes(x, y, g, f)
-        (gradient,) = torch.autograd.grad((centres, features), vertices, (own_slopes - other_slopes, own - other))
-        return self.scale * (dot(f, own - 2 * other) + self.constant) / 2, self.scale * gradient
+        value, *slopes = self.target.distance_from(centres.detach(), features.detach())
+        return self.scale * value, self.scale * torch.autograd.grad((centres, features), vertices, slopes)[0]
 
 
 def cell_geometry(points: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:

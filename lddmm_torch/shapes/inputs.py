@@ -1,5 +1,6 @@
 """Shapes from files or arrays, checked."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,8 +17,9 @@ from lddmm_torch.io.header import flip_lps
 from lddmm_torch.io.meshes import Mesh, is_mesh_file, read_mesh, read_mesh_file, write_mesh
 from lddmm_torch.io.point_file import Frame
 from lddmm_torch.io.points import read_point_file, read_points, write_points
+from lddmm_torch.shapes.clouds import PointCloud, features_of, weights_of
 
-ShapeLike = str | os.PathLike[str] | Mesh | ArrayLike
+ShapeLike = str | os.PathLike[str] | Mesh | PointCloud | ArrayLike
 _WORLDS = "ras", "lps"
 NO_CELLS = np.empty((0, 2), dtype=np.int64)
 
@@ -31,12 +33,63 @@ class Shape:
         cells: The segments (K, 2) or triangles (K, 3) that join the points. Landmarks have none.
         name: The shape's file, or else what messages call it.
         frame: The frame that the points are in, such as "ras" or "lps", or None if no file states one.
+        weights, features: Of a `PointCloud`, whose weights sum to one.
+        parts: If it is several objects, each of them. Its points are then theirs in turn, and it has no cells.
     """
 
     points: np.ndarray
     cells: np.ndarray
     name: str
     frame: Frame | None = None
+    weights: np.ndarray | None = None
+    features: np.ndarray | None = None
+    parts: tuple["Shape", ...] = ()
+
+    @classmethod
+    def of_all(cls, objects: Sequence["Shape"]) -> "Shape":
+        if len(objects) == 1:
+            return objects[0]
+        points, name = np.concatenate([each.points for each in objects]), ", ".join(each.name for each in objects)
+        return cls(points, NO_CELLS, name, objects[0].frame, parts=tuple(objects))
+
+    @property
+    def objects(self) -> tuple["Shape", ...]:
+        return self.parts or (self,)
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """An array (N, d) with a row for each point, as one for each object."""
+        return np.split(points, np.cumsum([len(each.points) for each in self.objects])[:-1])
+
+    def moved_to(self, points: np.ndarray) -> "Shape":
+        parts = zip(self.parts, self.split(points), strict=False)
+        return replace(self, points=points, parts=tuple(part.moved_to(own) for part, own in parts))
+
+    @property
+    def outline(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points, and the cells of all objects if they are of one kind."""
+        if len({each.cells.shape[1] if len(each.cells) else 0 for each in self.objects}) > 1:
+            return self.points, NO_CELLS
+        firsts = np.cumsum([0, *(len(each.points) for each in self.objects)])
+        return self.points, np.concatenate([each.cells + n for each, n in zip(self.objects, firsts, strict=False)])
+
+    def write(self, stem: Path) -> None:
+        """As `write_shape` does. Several objects are STEM_1, STEM_2 and so on."""
+        for number, each in enumerate(self.objects, 1):
+            write_shape(
+                each.points, each.cells, each.frame, stem.with_name(stem.name + f"_{number}" * bool(self.parts))
+            )
+
+    @classmethod
+    def read(cls, stem: Path, points: np.ndarray, frame: Frame | None) -> "Shape":
+        """What `write` has written, at those points."""
+        numbered = (stem.with_name(f"{stem.name}_{number}") for number in itertools.count(1))
+        files = map(_written, itertools.chain([stem], numbered) if _written(stem) else numbered)
+        objects = [replace(as_shape(file, ""), frame=frame) for file in itertools.takewhile(bool, files) if file]
+        if sum(len(each.points) for each in objects) != len(points):
+            raise InputError(
+                f"{stem}: its .csv or .vtk file is missing, or has not the {len(points)} points of the result"
+            )
+        return cls.of_all(objects).moved_to(points)
 
     def in_frame(self, frame: Frame | None) -> "Shape":
         """The shape in RAS or LPS. If it states no frame, it is taken to be in that one already."""
@@ -44,6 +97,10 @@ class Shape:
             return self
         signs = 1 if self.frame in (None, frame) else flip_lps(self.points.shape[1])
         return replace(self, points=self.points * signs, frame=frame)
+
+
+def _written(stem: Path) -> Path | None:
+    return next((file for suffix in (".vtk", ".csv") if (file := stem.with_suffix(suffix)).is_file()), None)
 
 
 def _array(source: ShapeLike, name: str) -> np.ndarray:
@@ -60,6 +117,10 @@ def _array(source: ShapeLike, name: str) -> np.ndarray:
 
 def _specimens(source: ShapeLike, name: str) -> list[Shape]:
     frame: Frame | None = None
+    if isinstance(source, PointCloud):
+        shape = as_shape(source.points, name)
+        weights, features = (read(source, len(shape.points), shape.name) for read in (weights_of, features_of))
+        return [replace(shape, cells=NO_CELLS, weights=weights, features=features)]
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         if is_mesh_file(name):
@@ -94,12 +155,28 @@ def as_shape(source: ShapeLike, name: str) -> Shape:
     return first
 
 
-def as_pair(source: ShapeLike, target: ShapeLike) -> tuple[Shape, Shape]:
-    """Two shapes of one dimension, in one frame."""
-    first, second = _in_one_frame([as_shape(source, "source"), as_shape(target, "target")])
-    if first.points.shape[1] != second.points.shape[1]:
-        raise InputError(f"{first.name} is {first.points.shape[1]}D but {second.name} is {second.points.shape[1]}D")
-    return first, second
+def _objects(source: Any, name: str) -> list[Shape]:
+    """A list holds several objects, unless it is one of coordinates."""
+    first = source[0] if isinstance(source, list | tuple) and source else ()
+    if isinstance(first, str | os.PathLike | Mesh | PointCloud) or getattr(first, "ndim", 0) == 2:
+        return [as_shape(each, f"{name} {number}") for number, each in enumerate(source, 1)]
+    return [as_shape(source, name)]
+
+
+def _of_one_dimension(shapes: Sequence[Shape]) -> list[Shape]:
+    first = shapes[0]
+    if other := next((shape for shape in shapes if shape.points.shape[1] != first.points.shape[1]), None):
+        raise InputError(f"{first.name} is {first.points.shape[1]}D but {other.name} is {other.points.shape[1]}D")
+    return _in_one_frame(shapes)
+
+
+def as_pair(source: ShapeLike | Sequence[ShapeLike], target: ShapeLike | Sequence[ShapeLike]) -> tuple[Shape, Shape]:
+    """Two shapes of one dimension and of as many objects, in one frame."""
+    firsts, seconds = _objects(source, "source"), _objects(target, "target")
+    if len(firsts) != len(seconds):
+        raise InputError(f"the source has {len(firsts)} object(s), but the target has {len(seconds)}")
+    shapes = _of_one_dimension([*firsts, *seconds])
+    return Shape.of_all(shapes[: len(firsts)]), Shape.of_all(shapes[len(firsts) :])
 
 
 def check_correspondence(first: Shape, second: Shape) -> None:
@@ -115,8 +192,8 @@ def corresponding(source: ShapeLike, name: str, like: Shape) -> np.ndarray:
     return shape.points
 
 
-def as_sample(sources: ShapeLike | Sequence[ShapeLike]) -> tuple[np.ndarray, Shape]:
-    """Corresponding shapes as (n, N, d), and the first of them. A file or array may hold several."""
+def as_shapes(sources: ShapeLike | Sequence[ShapeLike]) -> list[Shape]:
+    """In one frame. A file or array may hold several."""
     several = isinstance(sources, list | tuple)
     listed: Any = sources if several else [sources]
     shapes = [
@@ -126,9 +203,14 @@ def as_sample(sources: ShapeLike | Sequence[ShapeLike]) -> tuple[np.ndarray, Sha
     ]
     if not shapes:
         raise InputError("no shapes were given")
+    return _of_one_dimension(shapes)
+
+
+def as_sample(sources: ShapeLike | Sequence[ShapeLike]) -> tuple[np.ndarray, Shape]:
+    """Corresponding shapes as (n, N, d), and the first of them."""
+    shapes = as_shapes(sources)
     for shape in shapes[1:]:
         check_correspondence(shapes[0], shape)
-    shapes = _in_one_frame(shapes)
     return np.stack([shape.points for shape in shapes]), shapes[0]
 
 

@@ -47,8 +47,16 @@ class GaussianKernel:
 
     def _dispatch(self, x: Tensor, y: Tensor, values: Tensor, covectors: Tensor | None) -> tuple[Tensor, Tensor]:
         tensors = [x, y, values] if covectors is None else [x, y, values, covectors]
-        if not can_compile(*tensors) or values.shape[2] > MOST_CHANNELS:
+        if not can_compile(*tensors):
             return self._in_blocks(x, y, values, covectors)
+        if values.shape[2] > MOST_CHANNELS:
+            runs = (slice(first, first + MOST_CHANNELS) for first in range(0, values.shape[2], MOST_CHANNELS))
+            parts = [
+                self._dispatch(x, y, values[..., run], None if covectors is None else covectors[..., run])
+                for run in runs
+            ]
+            sums, slopes = zip(*parts, strict=True)
+            return torch.cat(sums, 2), torch.stack(slopes).sum(0) if covectors is not None else x[..., :0]
         if min(x.shape[1], y.shape[1]) < _LEAST_FOR_LATTICE:
             return pair_sums(x, y, values, covectors, self.width)
         # Each string has a lattice of its own, so that it is the same in any batch.

@@ -1,19 +1,21 @@
 """Matching landmarks, curves and surfaces."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lddmm_torch.aliases import aliases
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
 from lddmm_torch.io.memory import require_memory
-from lddmm_torch.ops.devices import choose_device
 from lddmm_torch.shapes.aiming import aimed, geodesics
-from lddmm_torch.shapes.distances import LandmarkDistance, VarifoldDistance, cell_geometry
-from lddmm_torch.shapes.inputs import Shape, ShapeLike, as_pair, check_correspondence
+from lddmm_torch.shapes.comparison import Comparison, joint_distance, widths_in_turn
+from lddmm_torch.shapes.controls import Interpolation, carried, control_points, on_all
+from lddmm_torch.shapes.inputs import ShapeLike, as_pair
 from lddmm_torch.shapes.model import (
     TIME_STEPS,
     ShapeModel,
@@ -21,6 +23,7 @@ from lddmm_torch.shapes.model import (
     check_counts,
     check_lengths,
     choose_method,
+    shape_device,
     size_of,
 )
 from lddmm_torch.shapes.problem import ShapeProblem
@@ -36,8 +39,8 @@ _MOST_DEFAULT_EM_NOISE = 0.25
 
 @aliases(lam="lambda_")
 def match_shapes(
-    source: ShapeLike,
-    target: ShapeLike,
+    source: ShapeLike | Sequence[ShapeLike],
+    target: ShapeLike | Sequence[ShapeLike],
     *,
     method: Method | None = None,
     strings: int | None = None,
@@ -58,11 +61,14 @@ def match_shapes(
     """Deform one shape on to another, by minimising the energy ½∫|u|² dt + D/λ² over the velocity u.
 
     For landmarks q with targets y, the mismatch is D = ½ Σ |q_i(1) − y_i|². Two curves or two surfaces are compared
-    as varifolds instead, which needs no correspondence. Lengths are in the units of the points. Their defaults are
-    shares of the size, which is the root mean square distance of all points from their centroid.
+    as varifolds instead, and two clouds of unequal size as measures. Neither needs a correspondence.
+
+    Lengths are in the units of the points. Their defaults are shares of the size, which is the root mean square
+    distance of all points from their centroid.
 
     Args:
-        source: The shape that moves: a file, a `Mesh`, or an array of shape (N, d) with d = 2 or 3.
+        source: The shape that moves: a file, a `Mesh`, a `PointCloud`, or an array of shape (N, d) with d = 2 or 3.
+            A list of those is several objects, which one deformation takes to those of the target in turn.
         target: The shape that it is deformed on to, in any of those forms.
         method: One of "beg", "zero-temperature", "finite-temperature" and "em". The default is Beg's deterministic
             method, unless `noise` is above zero or `strings` is above one; then it is "zero-temperature".
@@ -77,8 +83,8 @@ def match_shapes(
         iterations: The most iterations to take. The methods that draw fresh noise take all of them.
         symmetric: Whether the strings may start off the source, at the same cost as a miss of the target.
         shooting: Whether to seek only the initial momentum, and follow EPDiff from it.
-        landmarks: Whether to match the vertices of two meshes one to one.
-        varifold_width: The size of the smallest detail of curves or surfaces that is matched.
+        landmarks: Whether to insist on matching points one to one, also the vertices of two meshes.
+        varifold_width: The size of the smallest detail of curves, surfaces or clouds that is matched.
         reparametrise_every: The number of iterations between resamplings of time to constant speed, or 0 for none.
         device: Where to compute: "cpu", "cuda" or "cuda:N".
     """
@@ -102,40 +108,40 @@ def match_shapes(
         model = replace(model, noise=0.0)
     elif method == "em" and noise is None:
         model = replace(model, noise=min(model.noise, _MOST_DEFAULT_EM_NOISE))
-    require_memory(5 * count * (time_steps + 1) * first.points.nbytes, f"{first.name}: keeping {count} strings")
+    require_memory(6 * count * (time_steps + 1) * first.points.nbytes, f"{first.name}: keeping {count} strings")
 
-    where = choose_device(device)
-    if where.type == "mps":
-        raise InputError("shapes are matched in float64, which device mps lacks: use cpu")
-    x, y = as_tensor(first.points, where), as_tensor(second.points, where)
-    both = torch.cat([x, y])
-    flow = ShootingFlow(model.epdiff(both), x) if shooting else model.string_flow(both)
-    problem, coarse = ShapeProblem(flow, x, LandmarkDistance(y), model.lambda_, seed, symmetric), None
-    if len(first.cells) and len(second.cells) and not landmarks:
-        if symmetric:
-            raise InputError(f"{first.name}: symmetric matching needs points that correspond; match them as landmarks")
-        _check_cells(first, second)
-        varifold_width = varifold_width or _default_varifold_width(first, second)
-        # A wide kernel first brings the shapes within the narrow one's sight.
-        reach = max(varifold_width, 0.5 * size)
-        cells = [torch.tensor(shape.cells, device=where) for shape in (first, second)]
-        problem, coarse = (
-            replace(problem, distance=VarifoldDistance(cells[0], y, cells[1], width))
-            for width in (varifold_width, reach)
-        )
-    elif varifold_width is not None:
+    where = shape_device(device)
+    comparisons = [Comparison.of(*pair, landmarks) for pair in zip(first.objects, second.objects, strict=True)]
+    unordered = [each for each in comparisons if each.kind != "landmarks"]
+    if unordered and symmetric:
+        raise InputError(f"{first.name}: symmetric matching needs points that correspond; match them as landmarks")
+    if varifold_width is not None and not unordered:
         raise InputError(f"{first.name} and {second.name} are matched as landmarks, which have no varifold width")
-    else:
-        check_correspondence(first, second)
+    varifold_width = varifold_width or max((each.default_width for each in unordered), default=None)
+    has_cloud = any(each.kind == "measures" for each in comparisons)
+    controls = control_points(first.points, model.kernel_width, first.name) if has_cloud else None
+    x, both = as_tensor(first.points, where), as_tensor(np.concatenate([first.points, second.points]), where)
+    moving = x if controls is None else x[controls]
+    flow = ShootingFlow(model.epdiff(both), moving) if shooting else model.string_flow(both)
 
-    solver = Solver(problem, method, iterations, reparametrise_every, coarse)
+    def problem_at(width: float) -> ShapeProblem:
+        points, distance = joint_distance(comparisons, width, where)
+        distance = distance if controls is None else Interpolation(points, moving, flow.kernel).composed(distance)
+        return ShapeProblem(flow, moving, distance, model.lambda_, seed, symmetric)
+
+    coarse = (
+        [problem_at(width) for width in widths_in_turn(comparisons, varifold_width, size)] if varifold_width else []
+    )
+    solver = Solver(problem_at(varifold_width or size), method, iterations, reparametrise_every, coarse)
     runs = solver.run(count)
-    final = _final_strings(solver, runs, count)
+    final = _final_strings(solver, runs, count, None if controls is None else x)
     if method == "beg" and not shooting:
-        start, end = (as_tensor(points, where) for points in final["strings"][0, [0, -1]])
+        ends = final["strings"][0, [0, -1]]
+        start, end = as_tensor(ends if controls is None else ends[:, controls], where)
         estimate = as_tensor(final["initial_momenta"][:1], where)
         momentum = aimed(geodesics(model.epdiff(both), start), start, end, estimate, iterations)
         final["initial_momenta"] = momentum.cpu().numpy().repeat(count, axis=0)
+    final |= {name: on_all(final[name], controls, len(x)) for name in ("momenta", "initial_momenta")}
     return ShapeMatch(
         source=first,
         target=second,
@@ -145,30 +151,15 @@ def match_shapes(
         symmetric=symmetric,
         shooting=shooting,
         varifold_width=varifold_width,
+        compared_as=tuple(each.kind for each in comparisons),
+        controls=controls,
         **final,
         **_course(runs),
     )
 
 
-def _check_cells(first: Shape, second: Shape) -> None:
-    if first.cells.shape[1] != second.cells.shape[1]:
-        raise InputError(f"of {first.name} and {second.name}, one is a curve and the other a surface")
-    for shape in (first, second):
-        if not _cell_size(shape) > 0:
-            raise InputError(f"{shape.name}: its cells have no length or area")
-
-
-def _cell_size(shape: Shape) -> float:
-    measures = cell_geometry(as_tensor(shape.points[None]), torch.tensor(shape.cells))[1].norm(dim=2)
-    return float(measures.mean()) ** (1 / (shape.cells.shape[1] - 1))
-
-
-def _default_varifold_width(first: Shape, second: Shape) -> float:
-    """A small share of the size, yet wide enough to blur single cells."""
-    return max(0.1 * size_of(second.points), _cell_size(first), _cell_size(second))
-
-
-def _final_strings(solver: Solver, runs: list[Evolution], count: int) -> dict[str, Any]:
+def _final_strings(solver: Solver, runs: list[Evolution], count: int, points: Tensor | None) -> dict[str, Any]:
+    """The strings of the problem's own points, or of those that they carry."""
     problem = solver.problem
     state = torch.cat([run.state for run in runs]).expand(count, -1, -1, -1)
     parts = []
@@ -177,7 +168,12 @@ def _final_strings(solver: Solver, runs: list[Evolution], count: int) -> dict[st
         noise = None if solver.method == "beg" else problem.draw_noise(batch, runs[0].next_draw)
         trace = problem.trace(own, noise)
         first = initial_momenta(problem, own, trace, noise if solver.method == "zero-temperature" else None)
-        parts.append((trace.positions, trace.momenta, first, trace.kinetic, problem.mismatch(own, trace)[0]))
+        strings = (
+            trace.positions
+            if points is None
+            else carried(points, trace, problem.flow.kernel, problem.flow.noise, noise)
+        )
+        parts.append((strings, trace.momenta, first, trace.kinetic, problem.mismatch(own, trace)[0]))
     arrays = [torch.cat(column).cpu().numpy() for column in zip(*parts, strict=True)]
     if not all(np.isfinite(array).all() for array in arrays):
         raise RegistrationError("the flow diverged: take more time steps, less noise or a larger lambda")

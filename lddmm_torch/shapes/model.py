@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lddmm_torch.aliases import Alias, aliases
 from lddmm_torch.errors import InputError
+from lddmm_torch.ops.devices import choose_device
 from lddmm_torch.shapes.flow import StringFlow
 from lddmm_torch.shapes.kernel import GaussianKernel
 from lddmm_torch.shapes.noise import PointNoise
@@ -61,6 +62,11 @@ def size_of(points: np.ndarray) -> float:
     return float(np.sqrt((flat - flat[0]).var(axis=0).sum())) or 1.0
 
 
+def default_lambda(points: int) -> float:
+    """D is a sum over points, so with one λ denser samples of a shape would be matched ever more tightly."""
+    return 0.1 * math.sqrt(max(1, points / 100))
+
+
 @aliases(lam="lambda_")
 @dataclass(frozen=True, kw_only=True)
 class ShapeModel:
@@ -105,8 +111,7 @@ class ShapeModel:
         check_counts(time_steps=time_steps)
         return cls(
             kernel_width=float(kernel_width or 0.4 * size),
-            # D is a sum over points, so denser samples of one shape would otherwise be matched ever more tightly.
-            lambda_=float(lambda_ or 0.1 * math.sqrt(max(1, len(shapes[0]) / 100))),
+            lambda_=float(lambda_ or default_lambda(len(shapes[0]))),
             noise=float(0.05 * size if noise is None else noise),
             noise_spacing=float(noise_spacing or 0.6 * size),
             time_steps=int(time_steps),
@@ -130,3 +135,9 @@ def batches(strings: range, size: int) -> list[range]:
 
 def as_tensor(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
     return torch.tensor(np.ascontiguousarray(array), dtype=torch.float64, device=device)
+
+
+def shape_device(name: str | torch.device) -> torch.device:
+    if (device := choose_device(name)).type == "mps":
+        raise InputError("shapes are matched in float64, which device mps lacks: use cpu")
+    return device

@@ -1,14 +1,18 @@
 """Stochastic EPDiff for points: a whole string from its first momentum."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from lddmm_torch.nn.hamilton import change_adjoint
 from lddmm_torch.shapes.flow import Trace
 from lddmm_torch.shapes.kernel import GaussianKernel
+from lddmm_torch.shapes.lattice import GaussianLattice
 from lddmm_torch.shapes.noise import PointNoise
-from lddmm_torch.strings.stepper import dot, per_string
+from lddmm_torch.strings.stepper import dot
 
 _MOST_RANK = 400
 _FLOOR = 1e-3
@@ -22,6 +26,10 @@ class EPDiff:
     kernel: GaussianKernel
     noise: PointNoise
     time_steps: int
+
+    @classmethod
+    def without_noise(cls, kernel_width: float, time_steps: int) -> Self:
+        return cls(GaussianKernel(kernel_width), PointNoise(GaussianLattice((), (), 1, 1), 0), time_steps)
 
     def shoot(self, q: Tensor, p: Tensor, increments: Tensor | None) -> tuple[Trace, Tensor]:
         """The strings from (M, N, d) positions and momenta, and their momenta at t = 0, 1/T … 1."""
@@ -50,17 +58,9 @@ class EPDiff:
     def change_adjoint(
         self, q: Tensor, p: Tensor, increment: Tensor | None, on_dq: Tensor, on_dp: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The transposed Jacobian of `change`, applied to covectors.
-
-        H has a symmetric Hessian, so this is a derivative of `change` itself along (−on_dp, on_dq). A central
-        difference gives it to ten digits without second derivatives of the kernel or the noise.
-        """
-        largest_p, along_p, along_q = (x.abs().amax((1, 2)) for x in (p, on_dq, on_dp))
-        reach = along_q / self.kernel.width + along_p / (largest_p + self.kernel.width)
-        nudge = per_string(_NUDGE / reach.clamp(min=1e-100), q)
-        ahead = self.change(q - nudge * on_dp, p + nudge * on_dq, increment)
-        behind = self.change(q + nudge * on_dp, p - nudge * on_dq, increment)
-        return (behind[1] - ahead[1]) / (2 * nudge), (ahead[0] - behind[0]) / (2 * nudge)
+        """The transposed Jacobian of `change`, applied to covectors."""
+        change = partial(self.change, increment=increment)
+        return change_adjoint(change, q, p, on_dq, on_dp, self.kernel.width, _NUDGE)
 
 
 class ShootingFlow:
@@ -75,7 +75,7 @@ class ShootingFlow:
     def __init__(self, equation: EPDiff, source: Tensor, rank: int = _MOST_RANK) -> None:
         self.equation = equation
         self.kernel, self.noise, self.time_steps = equation.kernel, equation.noise, equation.time_steps
-        self.modes, values = _leading_modes(self.kernel, source, min(rank, _MOST_RANK))
+        self.modes, values = leading_modes(self.kernel, source, min(rank, _MOST_RANK))
         self.rest = _FLOOR * values.max()
         self.curvatures = values + self.rest
 
@@ -109,7 +109,7 @@ class ShootingFlow:
         return self.modes @ (self.curvatures[:, None] ** power * shares) + self.rest**power * rest
 
 
-def _leading_modes(kernel: GaussianKernel, points: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+def leading_modes(kernel: GaussianKernel, points: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """Eigenvectors (N, r) and eigenvalues (r,) of the Nyström approximation of K."""
     anchors = points[:: -(-len(points) // rank)]
     values, vectors = torch.linalg.eigh(kernel.matrix(anchors, anchors))

@@ -28,14 +28,14 @@ class Solver:
     """Runs one string method on a problem.
 
     Attributes:
-        coarse: a smoother version of the problem, to start from.
+        coarse: smoother versions of the problem, to start from in turn.
     """
 
     problem: ShapeProblem
     method: Method
     iterations: int | None = None
     reparametrise_every: int = 0
-    coarse: ShapeProblem | None = None
+    coarse: Sequence[ShapeProblem] = ()
 
     def batches(self, strings: int) -> list[range]:
         """Groups of strings that fit in memory. No string's result depends on its group."""
@@ -60,9 +60,8 @@ class Solver:
 
     def _minimise(self, problem: ShapeProblem, method: Method, strings: Sequence[int]) -> Evolution:
         state = problem.zeros(len(strings))
-        if self.coarse is not None:
-            rough = evolve(self.coarse, state, method=method, strings=strings, stepper=QUASI_NEWTON, iterations=30)
-            state = rough.state
+        for coarse in self.coarse:
+            state = evolve(coarse, state, method=method, strings=strings, stepper=QUASI_NEWTON, iterations=30).state
         return evolve(
             problem,
             state,

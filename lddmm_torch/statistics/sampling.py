@@ -2,16 +2,20 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lddmm_torch.errors import InputError, RegistrationError
 from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.prepare.inputs import image_of
 from lddmm_torch.io.images import as_image
 from lddmm_torch.io.memory import require_memory
+from lddmm_torch.nn.noise import NoiseField
 from lddmm_torch.shapes.inputs import ShapeLike, as_shape, corresponding
 from lddmm_torch.shapes.model import TIME_STEPS, ShapeModel, as_tensor, check_counts, check_lengths
 from lddmm_torch.statistics.simulators import (
@@ -77,13 +81,14 @@ def default_image_noise(image: Image) -> float:
 
 
 def sample_images(
-    template: ImageLike,
+    template: ImageLike | ArrayLike,
     *,
     samples: int = 16,
-    momentum: ImageLike | None = None,
-    noise: float | None = None,
+    momentum: ImageLike | ArrayLike | None = None,
+    noise: float | NoiseField | None = None,
     noise_spacing: float | None = None,
     kernel_width: float | None = None,
+    spacing: ArrayLike = 1.0,
     time_steps: int = TIME_STEPS,
     seed: int = 0,
 ) -> Iterator[Image]:
@@ -93,17 +98,33 @@ def sample_images(
     are in the image's world units, such as mm. The arguments that are not listed here are those of `sample_shapes`.
 
     Args:
-        template: An image or its file.
+        template: An image, its file, or an array or tensor of shape (*spatial) or (1, channels, *spatial).
         momentum: The initial momentum, as an image on the template's grid with one channel for each array axis.
+            An array has the shape (1, d, *spatial), (d, *spatial) or (*spatial, d).
         noise: The standard deviation of a voxel's displacement along each axis. The default is 1% of the longest side.
+            It may also be an `nn.NoiseField` on a grid of the template's shape.
         noise_spacing: The distance between the control points of the B-spline noise. The default is an eighth of
             the longest side.
+        spacing: Of the voxels, if the template is an array.
     """
     _check(samples, seed, momentum, kernel_width)
-    image = as_image(template, name="template")
-    check_lengths(extent_of(image.grid), noise=noise, kernel_width=kernel_width)
-    push = None if momentum is None else as_image(momentum, name="momentum")
-    simulator = image_simulator(image, push, noise_spacing, time_steps, seed)
-    amplitude = torch.tensor(float(default_image_noise(image) if noise is None else noise))
-    batches = simulator.ends(image_tensor(image), amplitude, kernel_width or 1.0, range(samples))
+    image = image_of(template, "template", spacing)
+    field, size = (noise, 1.0) if isinstance(noise, NoiseField) else (None, noise)
+    check_lengths(extent_of(image.grid), noise=size, kernel_width=kernel_width)
+    if field is not None and noise_spacing is not None:
+        raise InputError("noise_spacing has no effect when noise is a module: give only one of them")
+    if field is not None and field.grid.shape != image.grid.shape:
+        raise InputError(f"the noise has a grid of shape {field.grid.shape}, but the template {image.grid.shape}")
+    simulator = image_simulator(image, _momentum(momentum, image), noise_spacing, time_steps, seed)
+    amplitude = torch.tensor(float(default_image_noise(image) if size is None else size))
+    batches = replace(simulator, field=field).ends(image_tensor(image), amplitude, kernel_width or 1.0, range(samples))
     return (tensor_image(one, image, "sample") for batch in batches for one in _finite(batch))
+
+
+def _momentum(source: Any, template: Image) -> Image | None:
+    if source is None or not isinstance(source, np.ndarray | Tensor):
+        return None if source is None else as_image(source, name="momentum")
+    array, grid = source.detach().cpu().numpy() if isinstance(source, Tensor) else source, template.grid
+    if array.shape in ((grid.ndim, *grid.shape), (1, grid.ndim, *grid.shape)):
+        array = np.moveaxis(array.reshape(-1, *grid.shape), 0, -1)
+    return Image(array, grid, "momentum")

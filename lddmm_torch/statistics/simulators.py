@@ -14,7 +14,7 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.nn import advection, epdiff, fields, kernels
 from lddmm_torch.nn.brownian import BrownianPath
-from lddmm_torch.nn.noise import BSplineNoise
+from lddmm_torch.nn.noise import BSplineNoise, NoiseField
 from lddmm_torch.shapes.kernel import GaussianKernel
 from lddmm_torch.shapes.model import ShapeModel, as_tensor, batches, check_counts, check_lengths
 
@@ -59,13 +59,18 @@ class LandmarkSimulator:
 
 @dataclass(frozen=True)
 class ImageSimulator:
-    """Templates are (C, *grid.shape) and momenta (d, *grid.shape), with components along the array's axes."""
+    """Templates are (C, *grid.shape) and momenta (d, *grid.shape), with components along the array's axes.
+
+    Attributes:
+        field: a user's noise, which has its own amplitudes.
+    """
 
     grid: Grid
     noise_spacing: float
     time_steps: int
     momentum: Tensor | None
     seed: int
+    field: NoiseField | None = None
 
     @property
     def controls(self) -> list[int]:
@@ -80,10 +85,10 @@ class ImageSimulator:
 
     def ends(self, template: Tensor, amplitudes: Tensor, kernel_width: float, paths: range) -> Iterator[Tensor]:
         spacing, steps = self.grid.spacing.tolist(), self.time_steps
-        field = BSplineNoise(self.grid, amplitude=amplitudes.float(), controls=self.controls)
+        field = self.field or BSplineNoise(self.grid, amplitude=amplitudes.float(), controls=self.controls)
         equation = epdiff.EPDiff(kernels.GaussianKernel(kernel_width, spacing=spacing), time_steps=steps)
         for batch in batches(paths, _MOST_ELEMENTS // (steps * self.grid.ndim * math.prod(self.grid.shape))):
-            noise = field(field.draw([BrownianPath(self.seed, path) for path in batch], steps))
+            noise = field(field.draw([BrownianPath(self.seed, path) for path in batch], steps)).detach().cpu().float()
             if self.momentum is None:
                 back = advection.displace(fields.to_lanes(noise, spacing), spacing, backwards=True)
             else:

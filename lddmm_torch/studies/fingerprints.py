@@ -21,7 +21,7 @@ from lddmm_torch.io.images import image_path, is_image_file, open_image
 from lddmm_torch.io.refusals import existing_file, has_suffix, naming
 
 _TWO_FILES = ".hdr", ".img", ".hdr.gz", ".img.gz", ".mhd", ".nhdr"
-_LATER_SETTINGS = "transform", "along", "channel_weights", "label_weight", "error_map", "fill"
+_LATER_SETTINGS = "transform", "along", "channel_weights", "label_weight", "error_map", "fill", "keep_strings"
 _CHANGED_DEFAULTS: list[tuple[dict[str, Any], dict[str, Any]]] = [
     ({"string_iterations": 6}, {"string_iterations": 12}),
     *(({key: getattr(PRESETS[name], key) for key in then}, then) for name, then in FIRST_PRESETS.items()),
@@ -64,8 +64,8 @@ def _digest(*parts: Any) -> str:
 
 
 def marked(outputs: tuple[str, ...]) -> tuple[str, ...]:
-    """All outputs are marked as they were before there were weights, so that a finished study stays finished."""
-    return tuple(name for name in outputs if name != "weights" or outputs != OUTPUTS)
+    """All outputs are marked as they were before the latest joined them, so that a finished study stays finished."""
+    return tuple(name for name in outputs if name not in ("weights", "momentum") or outputs != OUTPUTS)
 
 
 def fingerprint(inputs: Any, settings: Settings, *more: Any) -> str:
@@ -73,7 +73,10 @@ def fingerprint(inputs: Any, settings: Settings, *more: Any) -> str:
 
     Whether failures are kept changes no result, so asking for them repeats only the registrations that failed.
     """
-    return _digest(__version__, inputs, replace(settings, keep_failed=False), *more)
+    known = asdict(replace(settings, keep_failed=False))
+    if not settings.keep_strings:  # as earlier releases marked it
+        del known["keep_strings"]
+    return _digest(__version__, inputs, known, *more)
 
 
 def first_fingerprints(inputs: Any, settings: Settings, *more: Any, outputs: tuple[str, ...]) -> tuple[str, ...]:

@@ -17,10 +17,11 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.io.output import expanded, read_record
 from lddmm_torch.io.replacing import FILES_KEY, RECORD, REPORT, parse_record
+from lddmm_torch.io.results import STUDY_VERSION, SUMMARY
 
-VERSION = 1
+VERSION = STUDY_VERSION
 WORK = ".study"
-TABLE, PAGE = "summary.csv", "index.html"
+TABLE, PAGE = SUMMARY, "index.html"
 _MADE_FROM_THE_REST = TABLE, PAGE, REPORT
 _NFS_SECONDS = 70  # by default, NFS trusts what it knows of a folder for up to a minute
 

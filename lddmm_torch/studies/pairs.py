@@ -1,7 +1,8 @@
-"""The table of a batch."""
+"""The tables of a batch and of a regression."""
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import warnings
@@ -51,6 +52,16 @@ def read_pairs(path: Path) -> list[Pair]:
         name = name or "_to_".join(_called(cells.get(role, "nothing")) for role in ROLES[::-1])
         pairs.append(Pair(line, name, {column: _located(cell, home) for column, cell in cells.items()}))
     return pairs
+
+
+def read_observations(path: Path) -> tuple[list[Path], list[float]]:
+    """The columns file and time."""
+    table = read_table(path, columns=("file", "time"))
+    column, times = table.required("file"), table.numbers([table.required("time")])[:, 0].tolist()
+    for line, row, time in zip(table.lines, table.rows, times, strict=True):
+        if row[column].lower() in _NOTHING or not math.isfinite(time):
+            raise InputError(f"{path}: line {line} needs both a file and a time")
+    return [_located(row[column], path.expanduser().absolute().parent) for row in table.rows], times
 
 
 def _key(column: str) -> str:

@@ -26,3 +26,13 @@ class Lost:
 class Workers(Protocol):
     def run(self, tasks: Iterable[Task[T]], voxels: int) -> Iterator[T | Lost]:
         """The results in order. `voxels`, of the largest image, says how many tasks fit in memory at once."""
+
+
+@dataclass(frozen=True)
+class OwnProcess:
+    """Runs one task after another, here. Unlike new processes, that asks nothing of the program that calls it."""
+
+    device: object
+
+    def run(self, tasks: Iterable[Task[T]], voxels: int) -> Iterator[T | Lost]:
+        return (task(str(self.device)) for task in list(tasks))

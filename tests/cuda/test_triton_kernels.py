@@ -155,6 +155,7 @@ def test_a_whole_registration_equals_the_reference(device, few_blocks, pair, mon
     monkeypatch.setattr(ops, "_fused", lambda name, place: None if name in dropped else choose(name, place))
     settings = {"init": "centre", "iterations": (2, 2), "adapt_levels": False, "kernel_widths": (4.0,)}
     # The verdict makes a far longer registration, unless the images lie apart.
+    monkeypatch.setattr("lddmm_torch.images.pipeline.failure_of_start", lambda *_: None)
     monkeypatch.setattr("lddmm_torch.images.assessment.failure_of_start", lambda *_: Verdict("good"))
     fused = Registration(device=device, **settings)(*pair(shape))
     monkeypatch.setattr(ops, "_fused", lambda *_: None)

@@ -27,9 +27,9 @@ def command(
     from lddmm_torch.cli.studying import run_study
 
     def build(*arguments: Any, **keywords: Any) -> Any:
-        from lddmm_torch.studies.atlas.build import build_atlas  # loads torch, as the workers do meanwhile
+        from lddmm_torch.studies.atlas.build import run_atlas  # loads torch, as the workers do meanwhile
 
-        return build_atlas(images, *arguments, rounds=rounds, **keywords)
+        return run_atlas(images, *arguments, rounds=rounds, **keywords)
 
     settings = solver.settings(init=init, method=method, keep_failed=keep_failed or None)
     run_study(build, output, settings, study, solver.inputs(output))

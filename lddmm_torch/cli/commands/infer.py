@@ -24,6 +24,7 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Infer the template, noise and kernel width behind a sample, by the method of moments."""
+    from lddmm_torch.io.kinds import holds_image
     from lddmm_torch.io.output import require_replaceable
 
     require_replaceable(
@@ -32,7 +33,7 @@ def command(
     from lddmm_torch.statistics.inference import infer_from_images, infer_from_shapes
 
     effort: dict[str, Any] = {} if simulations is None else {"simulations": simulations}
-    result = (infer_from_images if shape_options.holds_image(files[0]) else infer_from_shapes)(
+    result = (infer_from_images if holds_image(files[0]) else infer_from_shapes)(
         files,
         template=template,
         momentum=momentum,

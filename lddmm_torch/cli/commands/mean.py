@@ -9,7 +9,7 @@ from lddmm_torch.cli import options, shape_options
 
 
 def command(
-    files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Landmark sets; a file may hold several.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Landmarks or meshes; a file may hold several.")],
     output: options.OutputDirectory,
     *,
     method: options.MeanMethod = None,
@@ -20,12 +20,21 @@ def command(
     source: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the mean string from this shape to the sample.")
     ] = None,
+    align: shape_options.Align = "none",
+    landmarks: Annotated[
+        bool | None,
+        typer.Option(
+            "--landmarks/--no-landmarks", help="Whether like-numbered points correspond. Default: as they look."
+        ),
+    ] = None,
+    varifold_width: shape_options.VarifoldWidth = None,
+    device: shape_options.Device = "cpu",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Find the Fréchet mean of landmark sets."""
+    """Find the Fréchet mean of landmarks, curves or surfaces."""
     from lddmm_torch.io.output import require_replaceable
 
-    names = "mean.csv", "mean.vtk", "mean.npy", "mean_string.npy"
+    names = "mean.csv", "mean.vtk", "mean.npy", "mean_string.npy", "momenta.npy", "subjects.csv"
     require_replaceable(output, overwrite=overwrite, inputs=[*files, start, source], names=names)
     from lddmm_torch.statistics.frechet import mean_shape
 
@@ -37,6 +46,10 @@ def command(
         iterations=iterations,
         start=start,
         source=source,
+        align=align,
+        landmarks=landmarks,
+        varifold_width=varifold_width,
+        device=device,
     )
     result.save(output, overwrite=overwrite)
     typer.echo(f"{output}: the mean of {len(result.shapes)} shapes, at a mean energy of {result.history[-1]:.4g}")

@@ -30,7 +30,8 @@ def command(
     spacing: options.Spacing = None,
     tensor: Annotated[bool, Option("--tensor", help="The images hold diffusion tensors: match those.")] = False,
     symmetric: Annotated[bool, Option("--symmetric", help="Allow a mismatch at both ends of the string.")] = False,
-    shooting: Annotated[bool, Option("--shooting", help="Optimise the initial momentum alone.")] = False,
+    shooting: Annotated[bool, Option("--shooting", help="Find a geodesic, and write its momentum.")] = False,
+    keep_strings: Annotated[bool, Option("--keep-strings", help="Also write each string's warp and momenta.")] = False,
     outputs: options.Outputs = None,
     report: Annotated[bool, Option("--report", help="Also write report.html.")] = False,
     device: options.Device = "auto",
@@ -43,8 +44,8 @@ def command(
     from lddmm_torch.cli.registering import register_files
     from lddmm_torch.images.results.outputs import choose_outputs
 
-    switches = {"tensors": tensor or None, "symmetric": symmetric or None, "shooting": shooting or None}
-    settings = solver.settings(**job.changes(), **switches)
+    switches = {"tensors": tensor, "symmetric": symmetric, "shooting": shooting, "keep_strings": keep_strings}
+    settings = solver.settings(**job.changes(), **{name: True for name, is_on in switches.items() if is_on})
     given = {
         "source": (fixed, moving),
         "mask": (fixed_mask, moving_mask),

@@ -23,6 +23,7 @@ def command(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw random shapes or images by stochastic EPDiff."""
+    from lddmm_torch.io.kinds import holds_image
     from lddmm_torch.io.output import result_directory, write_record
 
     settings = {
@@ -35,7 +36,7 @@ def command(
         "seed": seed,
     }
     with result_directory(output, overwrite=overwrite, inputs=[template, momentum]) as folder:
-        used = (_write_images if shape_options.holds_image(template) else _write_shapes)(template, folder, settings)
+        used = (_write_images if holds_image(template) else _write_shapes)(template, folder, settings)
         write_record(folder, FORMAT, FORMAT_VERSION, {"template": template, **settings, **used})
     typer.echo(f"{output}: {samples} samples with noise {used['noise']:.4g}")
 

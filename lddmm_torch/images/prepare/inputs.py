@@ -84,6 +84,11 @@ def _from_array(source: Any, name: str, spacing: ArrayLike) -> Image:
     return Image(channels[0] if len(channels) == 1 else np.moveaxis(channels, 0, -1), grid, name)
 
 
+def image_of(source: Any, name: str, spacing: ArrayLike) -> Image:
+    """From a file, an image or an array, as `Registration` takes them. `spacing` is that of an array."""
+    return _from_array(source, name, spacing) if _is_array(source) else open_image(source, name).read()
+
+
 def _companion(source: Any, image: Image, name: str, spacing: ArrayLike) -> Image | None:
     """A mask or a label map. A bare array lies on the image's grid."""
     if source is None:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from torch import Tensor
 
 from lddmm_torch.geometry.grid import Grid, frozen
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.images.kernels import Terms
+from lddmm_torch.images.kernels import Metric, Terms
 from lddmm_torch.images.prepare.inputs import on_grid
+from lddmm_torch.images.results.momenta import momenta_of, momentum_image
 from lddmm_torch.images.results.start_image import start_image
 from lddmm_torch.images.results.transform import FlowTransform
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
@@ -50,6 +53,15 @@ class History:
         return self.kinetic + self.mismatch
 
 
+class KeptString(NamedTuple):
+    """The increments of one string with its noise and without, and its momentum as particles carry it."""
+
+    increments: Tensor
+    drift: Tensor
+    distance: float
+    momentum: Tensor | None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Outcome:
     """A finished registration. Images are computed when first asked for. With strings, it is that of the mean string.
@@ -63,6 +75,11 @@ class Outcome:
         choices: the kernel, the similarity and whatever else was used where the settings left it open, in words.
         kernel: its `kernel_widths` and `kernel_amplitudes`, which can be given back as settings. It is None for a
             module of your own, for a linear transform, and in results of releases that did not record it.
+        distance: the length of the path, √∫|u|² dt in world units. It leaves out the affine start. Results of releases
+            that did not record it have None, and so has a transform that was only checked.
+        metric: the kernel in which that is measured, as the arguments of `nn.SumOfGaussiansKernel`, if it is one.
+        momentum: with `shooting`, the one whose geodesic carries the fixed image on to the moving one, after the affine
+            start. It lies on the grid of `velocities`, with a channel for each axis of its own array.
         evidence: the figures from which the kernel's `softness` was chosen, if it was.
         verdict: "good", "doubtful" or "failed", with its `reasons`. Results in the first stored format have None.
         expected_error: its `median` and `percentile_90` across the subject, in world units. Results of releases that
@@ -90,7 +107,12 @@ class Outcome:
     expected_error: ExpectedError | None = None
     error: Image | None = None
     weights: Image | None = None
+    distance: float | None = None
+    metric: Metric | None = None
+    momentum: Image | None = None
     _transform: FlowTransform = field(repr=False)
+    _strings: tuple[KeptString, ...] = ()
+    _drift: DiscreteFlow | None = None  # the flow without its noise, if it has any
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"choices": {}, "evidence": {}} | state)
@@ -152,7 +174,30 @@ class Outcome:
     @cached_property
     def velocities(self) -> tuple[Image, ...]:
         """u at each of the equal time steps, as RAS vectors on a coarser grid of the fixed space."""
-        return self._flow.velocities(self.fixed.grid)
+        return (self._drift or self._flow).velocities(self.fixed.grid)
+
+    @cached_property
+    def momenta(self) -> tuple[Image, ...] | None:
+        """m = K⁻¹u at the same steps, each laid out as `momentum` is. It needs a `metric`."""
+        return momenta_of(self._drift or self._flow, self.metric, self.fixed.grid) if self.metric else None
+
+    @cached_property
+    def strings(self) -> tuple[Self, ...]:
+        """With `keep_strings`, each string as a result of its own. Its transform includes its noise, and may fold."""
+        grid = self._flow.grid
+        shared: dict[str, Any] = dict.fromkeys(("spread", "verdict", "expected_error", "error", "convergence"))
+        return tuple(
+            replace(
+                self,
+                **shared,
+                distance=string.distance,
+                momentum=None if string.momentum is None else momentum_image(string.momentum, grid, self.fixed.grid),
+                _transform=FlowTransform(DiscreteFlow(string.increments, grid), self._transform.affine),
+                _drift=DiscreteFlow(string.drift, grid),
+                _strings=(),
+            )
+            for string in self._strings
+        )
 
     @property
     def _flow(self) -> DiscreteFlow:

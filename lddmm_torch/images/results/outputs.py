@@ -15,6 +15,7 @@ OUTPUTS = (
     "label_entropy",
     "error",
     "weights",
+    "momentum",
     "state",
 )
 MATRIX = "affine.mat"  # of a linear transform, whichever outputs are chosen

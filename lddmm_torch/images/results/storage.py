@@ -16,8 +16,8 @@ from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.images.kernels import Terms
-from lddmm_torch.images.results.outcome import History, Outcome
+from lddmm_torch.images.kernels import Metric, Terms
+from lddmm_torch.images.results.outcome import History, KeptString, Outcome
 from lddmm_torch.images.results.outputs import MATRIX, choose_outputs
 from lddmm_torch.images.results.transform import FlowTransform, SampledTransform
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
@@ -25,7 +25,7 @@ from lddmm_torch.images.settings import BEFORE_CHOICES, Settings
 from lddmm_torch.images.uncertainty.labels import VolumeInterval
 from lddmm_torch.images.uncertainty.spread import Spread
 from lddmm_torch.io.config import read_config, write_config
-from lddmm_torch.io.fields import write_affine_on, write_displacement
+from lddmm_torch.io.fields import write_affine_on, write_displacement, write_transform
 from lddmm_torch.io.images import read_image, write_image
 from lddmm_torch.io.output import read_record, write_record
 from lddmm_torch.io.refusals import PathLike, naming
@@ -35,23 +35,15 @@ from lddmm_torch.matching.flow import DiscreteFlow
 
 _Result = TypeVar("_Result", bound=Outcome)
 _INPUTS = "fixed", "moving", "fixed_labels", "moving_labels"
-_MAPS = "error", "weights"
+_MAPS = "error", "weights", "momentum"
 
 
 def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = None) -> None:
     """Fill an empty folder. Outputs that the result does not have are passed over."""
     started, spread = time.perf_counter(), result.spread
 
-    def warped(path: Path) -> None:
-        if result.settings.tensors:
-            from lddmm_torch.io.tensors import write_tensors
-
-            write_tensors(result.warped, path)
-        else:
-            _write(result.warped, path)
-
     writers: dict[str, Callable[[Path], None]] = {
-        "warped": warped,
+        "warped": lambda path: write_warped(result.warped, path, result.settings.tensors),
         "warp": lambda path: write_displacement(result.displacement, path),
         "inverse_warp": lambda path: write_displacement(result.inverse.displacement(result.moving.grid), path),
         "jacobian": lambda path: _write(result.jacobian, path),
@@ -60,10 +52,13 @@ def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = 
         "label_entropy": lambda path: _write(spread.label_entropy if spread else None, path),
         "error": lambda path: _write(result.error, path),
         "weights": lambda path: _write(result.weights, path),
+        "momentum": lambda path: _write(result.momentum, path),
         "state": lambda _: _write_state(result, folder / "state"),
     }
     for name in choose_outputs(outputs):
         writers[name](folder / f"{name}.nii.gz")
+    for number, string in enumerate(result.strings):
+        _write_string(string, folder / "strings" / str(number))
     if result.settings.is_linear:
         write_affine_on(result.affine, folder / MATRIX, result.fixed.grid)
     write_config(result.settings, folder / "config.yaml")
@@ -72,9 +67,25 @@ def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = 
     write_record(folder, REGISTRATION, VERSION, record)
 
 
+def write_warped(image: Image, path: Path, is_tensors: bool) -> None:
+    if is_tensors:
+        from lddmm_torch.io.tensors import write_tensors
+
+        write_tensors(image, path)
+    else:
+        _write(image, path)
+
+
 def _write(image: Image | None, path: Path) -> None:
     if image is not None:
         write_image(image, path, kind="vector")
+
+
+def _write_string(string: Outcome, folder: Path) -> None:
+    write_transform(FlowTransform(string._flow, string._transform.affine), folder / "warp.nii.gz", string.fixed.grid)
+    _write(string.momentum, folder / "momentum.nii.gz")
+    for step, momentum in enumerate(string.momenta or ()):
+        _write(momentum, folder / "momenta" / f"{step}.nii.gz")
 
 
 def _write_state(result: Outcome, folder: Path) -> None:
@@ -90,6 +101,9 @@ def _write_state(result: Outcome, folder: Path) -> None:
         arrays |= {"tube": tube.array, "tube_affine": tube.grid.affine}
         if result.spread.label_entropy is not None:
             _write(result.spread.label_entropy, folder / "label_entropy.nii.gz")
+    for name, values in zip(KeptString._fields, zip(*result._strings, strict=True), strict=False):
+        if values[0] is not None:
+            arrays[f"strings_{name}"] = np.stack(values)
     with (folder / "flow.npz").open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
@@ -114,6 +128,7 @@ def _record(result: Outcome) -> dict[str, Any]:
         record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
     if result.kernel:
         record["kernel"] = result.kernel
+    record |= {name: value for name in ("distance", "metric") if (value := getattr(result, name)) is not None}
     if result.evidence:
         record["evidence"] = dict(result.evidence)
     if result.convergence:
@@ -160,12 +175,30 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
             warnings=tuple(record["warnings"]),
             choices=record.get("choices", {}),
             kernel=msgspec.convert(record.get("kernel"), Terms | None),
+            distance=record.get("distance"),
+            metric=msgspec.convert(record.get("metric"), Metric | None),
+            _strings=_read_strings(arrays),
             evidence=record.get("evidence", {}),
             convergence=Convergence(**record["convergence"]) if "convergence" in record else None,
             verdict=Verdict.recorded(record),
             expected_error=ExpectedError.recorded(record),
             _transform=kind_of_map(flow, np.array(record["affine"], float), shift=shift),
         )
+
+
+def _read_strings(arrays: Any) -> tuple[KeptString, ...]:
+    if "strings_distance" not in arrays:
+        return ()
+    increments, drifts, distances, momenta = (arrays.get(f"strings_{name}") for name in KeptString._fields)
+    return tuple(
+        KeptString(
+            torch.from_numpy(increments[row]),
+            torch.from_numpy(drifts[row]),
+            distance,
+            None if momenta is None else torch.from_numpy(momenta[row]),
+        )
+        for row, distance in enumerate(distances.tolist())
+    )
 
 
 def _read_spread(record: dict[str, Any], arrays: Any, folder: Path, fixed: Grid) -> Spread:

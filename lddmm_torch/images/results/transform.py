@@ -166,6 +166,18 @@ class FlowTransform(Transform):
         return Image(array if image.array.ndim > self.ndim else array[..., 0], grid, image.name)
 
 
+def without_folds(flow: DiscreteFlow, affine: np.ndarray, grid: Grid) -> tuple[FlowTransform, bool]:
+    """The nearest transform that folds nowhere on a grid, and whether the flow had to be changed for it."""
+    tried: list[FlowTransform] = []
+
+    def folds(flow: DiscreteFlow, shift: Tensor) -> bool:
+        tried[:] = [FlowTransform(flow.cpu(), affine, shift=shift.cpu())]
+        return not tried[0].survey(grid, shift)[1].array.min() > 0
+
+    is_repaired = flow.unfolded(folds)[0] is not flow
+    return tried[0], is_repaired
+
+
 class SampledTransform(FlowTransform):
     """A transform from elsewhere. Its shift is exact, and its flow only approximates that."""
 

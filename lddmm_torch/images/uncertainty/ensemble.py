@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.noise import StringNoise
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
+from lddmm_torch.matching.lengths import measured
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
@@ -40,12 +41,17 @@ class String:
     Attributes:
         flow: its velocities and its noise together.
         drift: the increments that go into the mean string.
+        own: its velocities alone, if strings are kept.
+        distance, momentum: as `measured` gives them.
         log: of its descent; see `Solution.logs`.
         weighing: for EM, the last effective sample size and tempering.
     """
 
     flow: DiscreteFlow
     drift: Tensor
+    own: Tensor | None
+    distance: float
+    momentum: Tensor | None
     log: np.ndarray
     convergence: Convergence
     weighing: tuple[float, float] | None = None
@@ -101,29 +107,33 @@ class StringRunner:
 
     def __call__(self, numbers: Sequence[int]) -> list[String]:
         with torch.no_grad():
-            descent = self._descent(numbers, len(numbers))
-            flows = _with_noise(descent, numbers)
-            # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
-            fixed_noise = self.settings.chosen_method == "zero-temperature"
-            drifts = flows if fixed_noise else descent.problem.flow(descent.last.state)
-            strings = zip(
-                flows.increments.split(1), drifts.increments.split(1), descent.logs, descent.convergence, strict=True
-            )
-            return [String(replace(flows, increments=flow), drift, log, end) for flow, drift, log, end in strings]
+            return list(self._finished(self._descent(numbers, len(numbers)), numbers))
 
     def by_em(self, count: int) -> Iterable[String]:
         """One velocity for all strings, each under a fresh path."""
         descent = self._descent(range(count), 1)
-        found, drift = descent.last, descent.problem.flow(descent.last.state).increments
+        found = descent.last
         assert found.effective_sample_size is not None and found.tempering is not None
         weighing = float(found.effective_sample_size[-1]), float(found.tempering[-1])
-        shared = drift, descent.logs[0], descent.convergence[0], weighing
-        return (String(_with_noise(descent, [number]), *shared) for number in range(count))
+        strings = (string for number in range(count) for string in self._finished(descent, [number]))
+        return (replace(string, weighing=weighing) for string in strings)
 
-
-def _with_noise(descent: Solution, strings: Sequence[int]) -> DiscreteFlow:
-    problem, last = descent.problem, descent.last
-    return problem.flow(last.state, problem.draw_noise(strings, last.next_draw) if last.noise is None else last.noise)
+    def _finished(self, descent: Solution, numbers: Sequence[int]) -> Iterator[String]:
+        problem, last = descent.problem, descent.last
+        noise = problem.draw_noise(numbers, last.next_draw) if last.noise is None else last.noise
+        flows = problem.flow(last.state, noise)
+        # At zero temperature the velocity undoes part of its own noise, so the two are averaged together.
+        drifts = flows if self.settings.chosen_method == "zero-temperature" else problem.flow(last.state)
+        own = None
+        if self.settings.keep_strings:
+            own = problem.flow_of(problem.increments(last.state, noise) - problem.restricted(noise.clone())).increments
+        distances, momenta = measured(problem, last.state)
+        for row, ended in enumerate(zip(descent.logs, descent.convergence, strict=True)):
+            flow, drift, velocities, momentum = (
+                None if x is None else x[row : row + 1] for x in (flows.increments, drifts.increments, own, momenta)
+            )
+            assert flow is not None and drift is not None
+            yield String(replace(flows, increments=flow), drift, velocities, distances[row], momentum, *ended)
 
 
 @dataclass(frozen=True)
@@ -147,7 +157,7 @@ class Ensemble:
 
 
 def run_strings(
-    runner: StringRunner, mapper: Mapper, on_string: Callable[[DiscreteFlow], None], built_in: bool = False
+    runner: StringRunner, mapper: Mapper, on_string: Callable[[String], None], built_in: bool = False
 ) -> Ensemble:
     """Strings get threads of their own only if all modules are `built_in`: a user's may not be safe to share."""
     solver, settings, count = runner.solver, runner.settings, runner.settings.chosen_strings
@@ -164,7 +174,7 @@ def run_strings(
         drift = string.drift.clone() if drift is None else drift.add_(string.drift)
         logs.append(string.log)
         ends.append(string.convergence)
-        on_string(string.flow)
+        on_string(string)
     assert drift is not None
     longest = max(map(len, logs))
     histories = np.stack([np.pad(log, [(0, longest - len(log)), (0, 0)], "edge") for log in logs], 1)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_grid, lower_matrix
 from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.path import Path
-from lddmm_torch.images.results.outcome import History
+from lddmm_torch.images.results.outcome import History, KeptString
 from lddmm_torch.images.results.transform import FlowTransform
 from lddmm_torch.images.selection import Selection
 from lddmm_torch.images.uncertainty import noise
-from lddmm_torch.images.uncertainty.ensemble import Mapper, StringRunner, brief_plan, run_strings
+from lddmm_torch.images.uncertainty.ensemble import Mapper, String, StringRunner, brief_plan, run_strings
 from lddmm_torch.images.uncertainty.labels import LabelVotes
 from lddmm_torch.images.uncertainty.spread import Spread
+from lddmm_torch.io.memory import require_memory
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.solution import Blocks
 
@@ -37,9 +40,20 @@ def mean_string(
     labels = labels if settings.chosen_strings > 1 else None
     done = iter(np.linspace(0, 1, settings.chosen_strings + 1)[1:])
 
-    def on_string(flow: DiscreteFlow) -> None:
+    distances: list[float] = []
+    kept: list[KeptString] = []
+    momentum: Tensor | None = None
+
+    def on_string(string: String) -> None:
+        nonlocal momentum
         if labels is not None:
-            votes.add(FlowTransform(flow.cpu(), affine).resample(labels, grid, "label"))
+            votes.add(FlowTransform(string.flow.cpu(), affine).resample(labels, grid, "label"))
+        if string.own is not None:
+            first = None if string.momentum is None else string.momentum.cpu()
+            kept.append(KeptString(string.flow.cpu().increments, string.own.cpu(), string.distance, first))
+        if string.momentum is not None:
+            momentum = string.momentum / settings.chosen_strings + (0 if momentum is None else momentum)
+        distances.append(string.distance)
         report(next(done))
 
     blocks, found_flow = start or (None, None)
@@ -51,6 +65,9 @@ def mean_string(
     else:
         field = noise.laid_on(field, grid)
         size = float(field.amplitude.square().mean().sqrt())
+    if settings.keep_strings:
+        size_of_flow = 16 * settings.chosen_time_steps * math.prod(plan.stages[-1].lattice.nodes)
+        require_memory(3 * settings.chosen_strings * size_of_flow, f"keeping {settings.chosen_strings} strings")
     if blocks is not None:
         plan = brief_plan(solver, plan, settings.string_iterations or 1, size)
     field = field.to(pyramid.level(1).values.device)
@@ -66,4 +83,5 @@ def mean_string(
     entropy, volumes = (None, None) if labels is None else (votes.entropy(), votes.volumes())
     energies = found.logs[..., :2].sum(-1)
     spread = Spread(size, energies, Image(tube, nodes, "tube"), entropy, volumes, sample_size, tempering)
-    return Path(found.mean, History.of(found.logs.mean(1)), found.convergence, None, spread, repr(field), tuple(notes))
+    ended = History.of(found.logs.mean(1)), found.convergence, None, spread, repr(field), tuple(notes)
+    return Path(found.mean, *ended, float(np.mean(distances)), momentum, tuple(kept))

@@ -37,7 +37,7 @@ def judge(
     """
     chance = risk(figures)
     numbers = asdict(figures) | {"risk": chance} | ({} if point_miss is None else {"point_miss": point_miss})
-    grade, reasons = grade_of(chance, figures.best_agreement), [*findings]
+    grade, reasons = grade_of(chance, figures.best_agreement, figures.edge_score), [*findings]
     if start.is_mirrored:
         reasons.append("A mirror image of the moving image matches better. Flip it, since no map without folds can.")
     elif start.is_rivalled and grade != "failed" and figures.edge_agreement < constants.CONVINCING_AGREEMENT:
@@ -59,11 +59,13 @@ def judge(
     return Verdict(grade, reasons, {name: round(value, 4) for name, value in numbers.items()})
 
 
-def grade_of(chance: float, agreement: float) -> Grade:
-    """By the risk and the test against chance alone."""
-    if chance > constants.FAILING_RISK or agreement < constants.CHANCE_AGREEMENT:
+def grade_of(chance: float, agreement: float, score: float) -> Grade:
+    """By the risk and the test against chance alone. In a small image, chance can reach a high agreement."""
+    is_doubtful = chance > constants.DOUBTFUL_RISK
+    is_chance = agreement < constants.CHANCE_AGREEMENT or (is_doubtful and score < constants.CLEAR_SCORE)
+    if is_chance or chance > constants.FAILING_RISK:
         return "failed"
-    return "doubtful" if chance > constants.DOUBTFUL_RISK else "good"
+    return "doubtful" if is_doubtful else "good"
 
 
 def _likely_cause(figures: Figures, remedy: str) -> str:

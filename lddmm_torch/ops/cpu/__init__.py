@@ -13,6 +13,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "forces": ["warp_adjoint"],
         "maps": ["determinant", "displace"],
         "momenta": ["trace_adjoint"],
+        "particles": ["deposit", "gather"],
         "warping": ["warp"],
     },
 )

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import os
 import shutil
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, RegistrationWarning
+from lddmm_torch.geometry.image import Image
+from lddmm_torch.images.registration import Registration
+from lddmm_torch.images.results.outputs import OUTPUTS
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.output import result_directory
+from lddmm_torch.io.images import read_image
+from lddmm_torch.io.output import expanded, result_directory
+from lddmm_torch.io.refusals import PathLike
 from lddmm_torch.io.replacing import RECORD, Inputs
+from lddmm_torch.nn.fields import counted
+from lddmm_torch.studies.atlas.measures import write_measures
 from lddmm_torch.studies.atlas.members import read_members
 from lddmm_torch.studies.atlas.rounds import Rounds
 from lddmm_torch.studies.atlas.storage import FILES, KIND, TEMPLATE, write_atlas_summary, write_means
@@ -18,10 +27,10 @@ from lddmm_torch.studies.entry import Entry, Row, add_reports, made_by_study
 from lddmm_torch.studies.fingerprints import fingerprint, first_fingerprints, marked
 from lddmm_torch.studies.folders import VERSION, WORK, await_file, finished, study_folder, sweep
 from lddmm_torch.studies.summary import Outcome
-from lddmm_torch.studies.workers import Lost, Progress, Workers
+from lddmm_torch.studies.workers import Lost, OwnProcess, Progress, Workers
 
 
-def build_atlas(
+def run_atlas(
     images: Sequence[Path],
     directory: Path,
     settings: Settings,
@@ -53,7 +62,7 @@ def build_atlas(
             inputs.spare(folder)
         plan = Rounds(members, entries, settings, rounds, study / WORK / marks[0][:16], workers, progress)
         if not overwrite and (record := finished(study, KIND, VERSION, marks)):
-            outcome = _complete(plan, study / TEMPLATE, {})
+            outcome = _complete(replace(plan, softness=record.get("softness")), study / TEMPLATE, {})
             write_atlas_summary(study, plan, outcome.rows, record)
         else:
             outcome = _build(plan, study, dropped, overwrite)
@@ -61,6 +70,36 @@ def build_atlas(
             sweep(folder)
         shutil.rmtree(plan.work, ignore_errors=True)
     return outcome
+
+
+def build_atlas(
+    images: Sequence[PathLike],
+    directory: PathLike,
+    registration: Registration | None = None,
+    *,
+    rounds: int = 3,
+    overwrite: bool = False,
+) -> Image:
+    """Write the folder of `lddmm atlas`, or what it lacks, and return the template. It all runs in this process.
+
+    A subject that cannot be registered is left out, with a warning.
+
+    Args:
+        images: the subjects' files, in any order.
+        registration: how each is registered to the template. It cannot have modules of your own.
+        rounds: of registration to the template. More sharpen it.
+    """
+    registration = registration or Registration()
+    if not registration.components.are_built_in or registration.components.init is not None:
+        raise InputError("an atlas stores its settings, so it takes neither modules nor a deformation as its start")
+    if isinstance(images, str | os.PathLike) or not all(isinstance(image, str | os.PathLike) for image in images):
+        raise InputError("an atlas is built from a list of files")
+    given = [Path(image) for image in images], Path(directory), registration.settings, OwnProcess(registration.device)
+    outcome = run_atlas(*given, rounds=counted(rounds, "rounds"), outputs=OUTPUTS, overwrite=overwrite)
+    for row in *outcome.failures, *outcome.doubtful:
+        state = f"is left out: {row.error}" if row.error else f"is doubtful. {row.reasons[0]}"
+        warnings.warn(f"the subject {row.name} {state}", RegistrationWarning, stacklevel=2)
+    return read_image(expanded(directory) / TEMPLATE)
 
 
 def _check(settings: Settings) -> None:
@@ -91,6 +130,7 @@ def _build(plan: Rounds, study: Path, dropped: Sequence[Path], overwrite: bool) 
     for work in (study / WORK).iterdir():
         if work.is_dir() and work != plan.work:
             shutil.rmtree(work, ignore_errors=True)
+    plan = plan.with_kernel()
     sums, registered = plan.run()
     outcome = _complete(plan, plan.template(plan.count - 1), registered)
     failed = {row.folder for row in outcome.rows if not row.has_result}
@@ -100,6 +140,7 @@ def _build(plan: Rounds, study: Path, dropped: Sequence[Path], overwrite: bool) 
             subjects[old.path] = None if new.folder in failed else await_file(new.path / RECORD).parent
     with result_directory(study, overwrite=True, along=subjects) as folder:
         record = {"fingerprint": placed[0].fingerprints[0], **write_means(folder, plan, sums)}
+        record |= write_measures(folder, read_image(folder / TEMPLATE), staged, outcome.rows)
         write_atlas_summary(folder, plan, outcome.rows, record)
     return outcome
 

@@ -14,7 +14,7 @@ from lddmm_torch.studies.atlas.sums import Share
 from lddmm_torch.transforms.base import AffineTransform
 
 STRING_TIMES = 0, 0.25, 0.5, 0.75, 1
-_RIM = 8  # voxels by which an image is continued, so that moving it draws no dark edge in
+_RIM = 8  # voxels
 _AGREEING = 0.5  # the mean of rotations that point every way has singular values near 0
 
 
@@ -37,12 +37,6 @@ def mean_affine(sums: Share, grid: Grid, of_all: bool = True) -> np.ndarray:
     return homogeneous(linear, (sums["centre"] / sums["count"] if of_all else grid.centre) - linear @ grid.centre)
 
 
-def _continued(image: Image) -> Image:
-    grid = image.grid
-    rim = [(_RIM, _RIM)] * grid.ndim + [(0, 0)] * (image.array.ndim - grid.ndim)
-    return Image(np.pad(image.array, rim, "edge"), grid.resliced(np.add(grid.shape, 2 * _RIM).tolist(), -_RIM))
-
-
 def next_template(sums: Share, grid: Grid, subjects: int) -> Image:
     """Σ w·(I∘T) / Σ w, carried by the subjects' mean transform, so that the mean of the next ones is the identity.
 
@@ -51,7 +45,7 @@ def next_template(sums: Share, grid: Grid, subjects: int) -> Image:
     mean = Image((sums["image"] / np.maximum(sums["weight"], 1e-6)).astype(np.float32), grid)
     if "increments" in sums:
         affine = mean_affine(sums, grid, of_all=bool(sums["count"] == subjects))
-        mean = FlowTransform(mean_flow(sums), affine).inverse().resample(_continued(mean), grid)
+        mean = FlowTransform(mean_flow(sums), affine).inverse().resample(mean.continued(_RIM), grid)
     low, high = np.median(sums["ends"], 0).astype(np.float32)
     values = low + (high - low) * mean.array
     return Image(values[..., 0] if len(low) == 1 else values, grid, "template")
@@ -60,7 +54,7 @@ def next_template(sums: Share, grid: Grid, subjects: int) -> Image:
 def mean_string(sums: Share, template: Image) -> Image:
     """The template, in grey, carried by the flow of the mean velocity: a series over `STRING_TIMES`."""
     flow, grid = mean_flow(sums), template.grid
-    grey, still = _continued(Image(template.channels_first[:3].mean(0), grid)), np.eye(grid.ndim + 1)
+    grey, still = Image(template.channels_first[:3].mean(0), grid).continued(_RIM), np.eye(grid.ndim + 1)
     frames = [FlowTransform(flow.until(time), still).resample(grey, grid).array for time in STRING_TIMES]
     return Image(np.stack(frames, -1), grid, "mean string")
 

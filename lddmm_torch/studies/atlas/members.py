@@ -27,10 +27,15 @@ def refuse_all(errors: Sequence[InputError]) -> None:
         raise InputError("; ".join(map(str, errors[:3])) + more)
 
 
+def resolved(image: Path) -> Path:
+    """A link keeps its own name."""
+    return image.expanduser().parent.resolve() / image.name
+
+
 def read_members(images: Sequence[Path]) -> list[Member]:
     if len(images) < 2:
         raise InputError("an atlas needs at least two images")
-    paths = sorted(image.expanduser().parent.resolve() / image.name for image in images)
+    paths = sorted(map(resolved, images))
     with noted_warnings():  # the last round notes them
         contents = read_contents(paths)
     refuse_all([content for content in contents.values() if isinstance(content, InputError)])

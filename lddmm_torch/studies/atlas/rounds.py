@@ -18,15 +18,15 @@ from lddmm_torch.io.images import read_header, write_image
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.studies.atlas.means import next_template
 from lddmm_torch.studies.atlas.members import Member, refuse_all
-from lddmm_torch.studies.atlas.shares import PlaceSubject, RegisterSubject
+from lddmm_torch.studies.atlas.shares import ChooseSoftness, PlaceSubject, RegisterSubject
 from lddmm_torch.studies.atlas.space import Look, LookAt, atlas_grid, require_alike
-from lddmm_torch.studies.atlas.sums import Share, sum_shares
+from lddmm_torch.studies.atlas.sums import Share, load_share, save_share, sum_shares
 from lddmm_torch.studies.entry import Entry, Row
 from lddmm_torch.studies.fingerprints import Content
 from lddmm_torch.studies.workers import Lost, Progress, Task, Workers
 
 _DRAFTS = 2  # rounds
-_SCOUTS = 12  # subjects
+_SCOUTS, _KERNEL_SCOUTS = 12, 5  # subjects
 
 
 def round_settings(settings: Settings, content: Content, number: int, last: bool) -> Settings:
@@ -34,14 +34,15 @@ def round_settings(settings: Settings, content: Content, number: int, last: bool
 
     A template that is still blurred does not repay a close match, so the first rounds leave out the finest level and
     most iterations. Each subject has noise of its own, named by its content: kept through the rounds at zero
-    temperature, and else fresh.
+    temperature, and else fresh. Without noise the last round shoots, so that each subject has a momentum.
     """
     if not last:  # nothing of these rounds is written
         settings = replace(settings, keep_failed=False, error_map=False)
     if number <= _DRAFTS and not last and any(settings.iterations[:-1]):
-        settings = replace(settings, iterations=(*(-(-count // 3) for count in settings.iterations[:-1]), 0))
+        draft = *(-(-count // 3) for count in settings.iterations[:-1]), 0
+        settings = replace(settings, iterations=draft, choose_kernel=settings.chooses_kernel)
     if settings.chosen_method == "beg":
-        return settings
+        return replace(settings, shooting=True) if last and not (settings.along or settings.is_linear) else settings
     fresh = number if settings.chosen_method == "finite-temperature" else 0
     seed = np.random.SeedSequence([settings.seed, int(content.digest, 16), fresh]).generate_state(1)[0]
     return replace(settings, seed=int(seed))
@@ -49,7 +50,11 @@ def round_settings(settings: Settings, content: Content, number: int, last: bool
 
 @dataclass(frozen=True)
 class Rounds:
-    """Round 0 makes the first template. Round k registers to the template that round k − 1 left in `work`."""
+    """Round 0 makes the first template. Round k registers to the template that round k − 1 left in `work`.
+
+    Attributes:
+        softness: of the one kernel that all subjects share, unless the settings give it.
+    """
 
     members: Sequence[Member]
     entries: Sequence[Entry]
@@ -58,6 +63,7 @@ class Rounds:
     work: Path
     workers: Workers
     progress: Progress
+    softness: float | None = None
 
     @property
     def voxels(self) -> int:
@@ -69,7 +75,19 @@ class Rounds:
     def task(self, index: int, number: int, template: Path, share: Path | None) -> RegisterSubject:
         last = number == self.count
         settings = round_settings(self.settings, self.members[index].content, number, last)
-        return RegisterSubject(self.entries[index], template, settings, share, last)
+        return RegisterSubject(self.entries[index], template, settings, share, last, self.softness)
+
+    def with_kernel(self) -> Rounds:
+        """With the median of the softnesses that a few pairs of subjects choose. It is kept with the work."""
+        if not self.settings.chooses_kernel or self.settings.is_linear:
+            return self
+        if not is_whole(kept := self.work / "kernel.npz"):
+            paths = [member.path for member in self.members]
+            pairs = list(zip(paths, [*paths[1:], paths[0]], strict=True))[:_KERNEL_SCOUTS]
+            found = self.workers.run([ChooseSoftness(*pair, self.settings) for pair in pairs], self.voxels)
+            median = np.median([each for each in found if isinstance(each, float)] or [1.0])
+            save_share({"softness": np.array(median)}, kept)
+        return replace(self, softness=float(load_share(kept)["softness"]))
 
     def start(self) -> None:
         """Make the first template, unless it is there: the mean of the subjects at one place and of one size."""

@@ -23,9 +23,11 @@ from lddmm_torch.errors import RegistrationError
 from lddmm_torch.geometry.grid import Grid, apply_matrix
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
+from lddmm_torch.images.components import Components
+from lddmm_torch.images.pipeline import chosen_softness
 from lddmm_torch.images.prepare.inputs import Subject
 from lddmm_torch.images.prepare.normalise import prepare_pair
-from lddmm_torch.images.registration import register_prepared
+from lddmm_torch.images.registration import register_prepared, solving_on
 from lddmm_torch.images.results.transform import FlowTransform
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.images import read_image
@@ -57,7 +59,7 @@ class PullBack:
         return {"image": mean[..., :-1], "weight": mean[..., -1:], "ends": self._ends[None], "count": np.array(1)}
 
 
-def shape_share(transform: FlowTransform, grid: Grid) -> Share:
+def shape_share(transform: FlowTransform, grid: Grid, steps: int) -> Share:
     left, stretch, right = np.linalg.svd(transform.affine[:-1, :-1])
     flow = transform.flow
     shift = flow.shift()[..., :3].numpy() @ flow.grid.affine[:3, :3].T.astype(np.float32)
@@ -65,7 +67,7 @@ def shape_share(transform: FlowTransform, grid: Grid) -> Share:
         "rotation": left @ right,
         "log_stretch": right.T * np.log(stretch) @ right,
         "centre": apply_matrix(transform.affine, grid.centre),
-        "increments": flow.increments.numpy(),
+        "increments": flow.in_steps(steps).increments.numpy(),
         "shift": shift,
         "square": np.square(shift).sum(-1),
         "nodes": flow.grid.affine,
@@ -92,6 +94,21 @@ class PlaceSubject:
 
 
 @dataclass(frozen=True)
+class ChooseSoftness:
+    """What two subjects would choose for their kernel, if they can be registered."""
+
+    fixed: Path
+    moving: Path
+    settings: Settings
+
+    def __call__(self, device: str) -> float | None:
+        with noted_warnings():
+            pair = prepare_pair(Subject(read_member(self.fixed)), Subject(read_member(self.moving)), self.settings)
+        with solving_on(device) as chosen:
+            return chosen_softness(*pair, self.settings, chosen)
+
+
+@dataclass(frozen=True)
 class RegisterSubject:
     """Registers a subject to a template.
 
@@ -105,6 +122,7 @@ class RegisterSubject:
     settings: Settings
     share: Path | None
     last: bool
+    softness: float | None
 
     def __call__(self, device: str) -> Row | None:
         require_shared(self.entry.study)
@@ -135,12 +153,17 @@ class RegisterSubject:
                     pulled.add(FlowTransform(string.flow.cpu(), affine))
                 yield strings
 
-        result = register_prepared(*pair, self.settings, device, mapper=map if self.last else pulling_back, warn=False)
-        transform = result.transform
+        mapper, given = map if self.last else pulling_back, Components(softness=self.softness)
+        result = register_prepared(*pair, self.settings, device, None, mapper, given, warn=False)
+        # Each geodesic takes as many steps as it needs.
+        transform, steps = result.transform, self.settings.time_steps or Settings().chosen_time_steps
         assert isinstance(transform, FlowTransform)
         if self.last:
             row = self.entry.write(result, None, notes)
-            return {"count": np.array(0)} if row.error else {"count": np.array(1), **shape_share(transform, grid)}, row
+            return {"count": np.array(0)} if row.error else {
+                "count": np.array(1),
+                **shape_share(transform, grid, steps),
+            }, row
         if not pulled.count:
             pulled.add(transform)
-        return pulled.share() | shape_share(transform, grid), None
+        return pulled.share() | shape_share(transform, grid, steps), None

@@ -13,16 +13,18 @@ from lddmm_torch import __version__
 from lddmm_torch.io.config import write_config
 from lddmm_torch.io.fields import write_displacement
 from lddmm_torch.io.images import read_image, write_image
+from lddmm_torch.io.results import ATLAS
 from lddmm_torch.report.study import atlas_views
 from lddmm_torch.studies.atlas.means import STRING_TIMES, mean_affine, mean_flow, mean_string, variability
+from lddmm_torch.studies.atlas.measures import MEASURES
 from lddmm_torch.studies.atlas.rounds import Rounds
 from lddmm_torch.studies.atlas.sums import Share
 from lddmm_torch.studies.entry import Row
 from lddmm_torch.studies.summary import RESERVED, write_summary
 
-KIND = "atlas"
+KIND = ATLAS
 TEMPLATE, VARIABILITY, MEAN_STRING = "template.nii.gz", "variability.nii.gz", "mean_string.nii.gz"
-FILES = TEMPLATE, VARIABILITY, MEAN_STRING, "config.yaml", *RESERVED
+FILES = TEMPLATE, VARIABILITY, MEAN_STRING, "config.yaml", *MEASURES, *RESERVED
 _LEFT_OUT = (
     "These subjects are left out of the variability and the mean string. "
     "A subject is also left out of the template of every round in which it fails."
@@ -45,6 +47,7 @@ def write_means(folder: Path, plan: Rounds, sums: Share) -> dict[str, Any]:
         "package_version": __version__,
         "method": plan.settings.chosen_method,
         "rounds": plan.count,
+        "softness": plan.softness,
         "rms_displacement": np.sqrt((sums["square"] / sums["count"]).mean()),
         "rms_mean_displacement": np.sqrt(np.square(sums["shift"] / sums["count"]).sum(-1).mean()),
         "mean_affine": mean_affine(sums, template.grid),
