@@ -88,10 +88,6 @@ class Geodesic(ABC):
     def with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
         """The geodesic with another momentum, which passes through the same template at that time."""
 
-    @abstractmethod
-    def recentred(self, covector: Tensor) -> Self:
-        """With the template at the end of a short geodesic from this one's."""
-
 
 def checked_time(time: float) -> float:
     if not isinstance(time, numbers.Real) or not math.isfinite(time):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -71,9 +71,6 @@ class ImageGeodesic(Geodesic):
         momentum = as_density(self._on_nodes(covector), self.momentum.grid)
         shared = {name: getattr(self, name) for name in ("template", "metric", "time_steps", "device")}
         return ImageGeodesic(**shared, momentum=momentum, time=time)
-
-    def recentred(self, covector: Tensor) -> Self:
-        return replace(self, template=self.with_covector(covector).at(1))
 
     def shot(self, span: float, p: Tensor | None = None, q: Tensor | None = None) -> Trajectory:
         """For that span of time, from the template or from given particles."""

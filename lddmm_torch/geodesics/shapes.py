@@ -57,9 +57,6 @@ class ShapeGeodesic(Geodesic):
     def with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
         return replace(self, momentum=covector[0].double().cpu().numpy(), time=time)
 
-    def recentred(self, covector: Tensor) -> Self:
-        return replace(self, template=self.template.moved_to(self.with_covector(covector).at(1)))
-
     def shot(self, time: float) -> tuple[Trace, Tensor]:
         """The strings of the points that have momentum, until that time; and which those are."""
         active = _active(self.covector)

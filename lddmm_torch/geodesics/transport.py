@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch.errors import InputError, RegistrationWarning
+from lddmm_torch.errors import InputError, RegistrationError, RegistrationWarning
 from lddmm_torch.geodesics.base import Geodesic
 from lddmm_torch.geodesics.connection import Particles, Transported, transported
 from lddmm_torch.geodesics.images import ImageGeodesic, RegistrationGeodesic
@@ -27,11 +27,12 @@ from lddmm_torch.ops.layout import affine_image
 from lddmm_torch.shapes.model import size_of
 from lddmm_torch.shapes.shooting import leading_modes
 
-_FLOORS = {"images": 0.003, "shapes": 1e-7}  # of the kernel's eigenvalues, where it is inverted
-_NUDGES = {"images": 0.02, "shapes": 1e-5}  # of the narrowest width, for float32 and for float64
+# Where the kernel is inverted, its eigenvalues are raised by a share of the peak. A lower one needs more time steps.
+_FLOOR_OF_SHAPES, _FLOOR_OF_IMAGES = 1e-7, 0.02
+_NUDGE_OF_SHAPES, _NUDGE_OF_IMAGES = 1e-5, 0.02  # of the narrowest width, for float64 and for float32
 _RANK = 400
 _SAME_SHAPE = 0.1  # of the size: a match ends about so near to its target at worst
-_NOTABLE_DRIFT = 0.1  # of a squared length
+_NOTABLE_DRIFT, _MOST_DRIFT = 0.04, 0.5  # of a squared length
 
 
 def parallel_transport(change: Any, along: Any, *, device: str | torch.device = "auto") -> Geodesic:
@@ -54,9 +55,14 @@ def parallel_transport(change: Any, along: Any, *, device: str | torch.device = 
 
 
 def _checked(found: Transported) -> Transported:
-    if (drift := energy_drift(found.squared_speeds[:, [0, -1]])) > _NOTABLE_DRIFT:
-        message = f"the change's squared length drifts by {drift:.0%} on the way, which is too rough to carry it well"
-        warnings.warn(message, RegistrationWarning, stacklevel=4)
+    if (drift := energy_drift(found.squared_speeds[:, [0, -1]])) > _MOST_DRIFT:
+        raise RegistrationError(
+            "the change does not keep its length on the way, which is too rough; use a wider kernel"
+        )
+    if drift > _NOTABLE_DRIFT:
+        warnings.warn(
+            f"the change's squared length drifts by {drift:.0%} on the way", RegistrationWarning, stacklevel=4
+        )
     return found
 
 
@@ -80,16 +86,16 @@ def _of_shapes(change: ShapeGeodesic, along: ShapeGeodesic) -> ShapeGeodesic:
     if gap((backwards, from_end)) > _SAME_SHAPE:
         raise InputError("the change and the match have no shape in common")
     (own, _), (path, active) = _particles_at(change, backwards), _particles_at(along, from_end)
-    kernel, floor = along.equation.kernel, _FLOORS["shapes"]
+    kernel = along.equation.kernel
 
     def momentum(q: Tensor, velocity: Tensor) -> Tensor:
         modes, values = leading_modes(kernel, q[0], _RANK)
-        return modes @ (modes.T @ velocity / (values + floor * values.max())[:, None])
+        return modes @ (modes.T @ velocity / (values + _FLOOR_OF_SHAPES * values.max())[:, None])
 
     particles = Particles(
         partial(replace(along.equation, time_steps=1).change, increment=None),
         momentum,
-        _NUDGES["shapes"] * kernel.width,
+        _NUDGE_OF_SHAPES * kernel.width,
     )
     omega = momentum(path[0], change.equation.kernel.sums(path[0], *(x.to(path[0]) for x in own)))
     found = _checked(conserving(partial(transported, particles, *path, omega), along.time_steps, 8 * along.time_steps))
@@ -124,20 +130,21 @@ def _of_images(change: ImageGeodesic, along: RegistrationGeodesic) -> ImageGeode
             change = shot_afresh(change, init="rigid")
         elif not change.is_shot:
             change = shot_afresh(change)
-    mesh, floor = along.mesh, _FLOORS["images"]
+    mesh = along.mesh
 
     def momentum(q: Tensor, velocity: Tensor) -> Tensor:
         def kernel(p: Tensor) -> Tensor:
             return mesh.change(q, p.flatten(1, 3))[0].view_as(p)
 
-        return along.kernel.solve(velocity.unflatten(1, mesh.nodes), floor, kernel).flatten(1, 3)
+        return along.kernel.solve(velocity.unflatten(1, mesh.nodes), _FLOOR_OF_IMAGES, kernel).flatten(1, 3)
 
     (q, p), own = _leaving(along, from_moving), _leaving(change, backwards)
     to_change = torch.from_numpy(np.linalg.inv(_to_world(change, backwards)) @ _to_world(along, from_moving)).to(q)
     velocity = change.mesh.rates(change.mesh.change(*own)[2], affine_image(q, to_change), p)[0]
     omega = momentum(q, _vectors(velocity, torch.linalg.inv(to_change)))
-    particles = Particles(mesh.change, momentum, _NUDGES["images"] * min(along.metric["kernel_widths"]))
-    found = _checked(transported(particles, q, p, omega, along.whole.velocities.shape[1]))
+    particles = Particles(mesh.change, momentum, _NUDGE_OF_IMAGES * min(along.metric["kernel_widths"]))
+    steps = along.whole.velocities.shape[1]
+    found = _checked(conserving(partial(transported, particles, q, p, omega), 3 * steps, 6 * steps))
     time = 0.0 if is_result else change.time
     if from_moving:
         return along.with_covector(found.momenta, time)
@@ -145,7 +152,9 @@ def _of_images(change: ImageGeodesic, along: RegistrationGeodesic) -> ImageGeode
     nodes, moving = along.momentum.grid, along.result.moving
     grid = Grid(nodes.shape, along.result.affine.matrix @ nodes.affine, moving.grid.plane)
     stretch = q.new_tensor([*[1.0] * (3 - grid.ndim), *grid.spacing / nodes.spacing, 0])
-    arrived = lattice_metric(along.metric, grid).solve(mesh.change(found.positions, found.momenta)[2] * stretch, floor)
+    arrived = lattice_metric(along.metric, grid).solve(
+        mesh.change(found.positions, found.momenta)[2] * stretch, _FLOOR_OF_IMAGES / 4
+    )
     return replace(along.with_covector(found.momenta, time), template=moving, momentum=as_density(arrived, grid))
 
 

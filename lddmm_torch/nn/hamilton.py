@@ -40,7 +40,7 @@ def kept_energy(shoot: Callable[[int], _Solution], steps: float, most: int) -> _
     """`conserving`, or an error that says why not."""
     found = conserving(shoot, min(max(math.ceil(steps), 2), most), most)
     if (drift := energy_drift(found.squared_speeds)) > constants.ENERGY_DRIFT:
-        change = f"it changes by {drift:.0%}" if drift < 10 else "it diverges"
+        change = f"it changes by {drift:.1%}" if drift < 10 else "it diverges"
         advice = "take less momentum, a nearer time or a wider kernel"
         raise RegistrationError(f"EPDiff cannot keep its energy: in {most} steps {change}; {advice}")
     return found

@@ -202,7 +202,8 @@ def mean_shape(
         method=method,
         stepper=GradientSteps(anneal=method == "finite-temperature"),
         iterations=iterations,
-        tolerance=TOLERANCE,
+        # Without correspondence the energy goes on falling slowly, as the template takes on detail that all share.
+        tolerance=TOLERANCE * (1 if are_landmarks else 20),
         progress=lambda done, state, energy: states.append(state[0]),
     )
     draw = None if method == "beg" else problem.draw_noise([0], run.next_draw)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -150,7 +150,7 @@ def infer_from_shapes(
     push = None if momentum is None else corresponding(momentum, "momentum", first)
     model = ShapeModel.suiting([start], kernel_width=kernel_width, noise_spacing=noise_spacing, time_steps=time_steps)
     simulator = LandmarkSimulator(model, start, push, seed)
-    fit = MomentFit(as_tensor(sample), simulator, simulations, free_template=template is None, intensity_noise=False)
+    fit = MomentFit(as_tensor(sample), simulator, simulations, free_template=template is None, are_images=False)
     guess = Parameters(as_tensor(start), math.sqrt(fit.variance.mean()), model.kernel_width)
     given = {"width_given": kernel_width is not None, "has_momentum": push is not None and bool(push.any())}
     points, found = _infer(fit, guess, local=local_noise, rounds=30, **given)
@@ -184,15 +184,14 @@ def infer_from_images(
         if image.array.shape != first.array.shape:
             raise InputError(f"{image.name}: has other channels than {first.name}")
     push = None if momentum is None else as_image(momentum, name="momentum")
-    simulator = image_simulator(first, push, noise_spacing, time_steps, seed)
+    simulator = replace(image_simulator(first, push, noise_spacing, time_steps, seed), centred=True)
     observed = torch.stack([image_tensor(image) for image in sample])
-    fit = MomentFit(observed, simulator, simulations, free_template=known is None, intensity_noise=True)
+    fit = MomentFit(observed, simulator, simulations, free_template=known is None, are_images=True)
     # Small displacements of size σ give a voxel the variance σ²|∇I|².
     slopes = sum(float((fit.mean.diff(dim=1 + a) / h).square().sum()) for a, h in enumerate(first.grid.spacing))
     extent = extent_of(first.grid)
     noise = min(math.sqrt(float(fit.variance.sum()) / (slopes or 1)), extent / 20)
     guess = Parameters(fit.mean if known is None else image_tensor(known), noise, kernel_width or extent / 10)
     given = {"width_given": kernel_width is not None, "has_momentum": push is not None and bool(push.array.any())}
-    # Each round undoes more of the mean's blur, and amplifies more of its sampling noise.
     voxels, found = _infer(fit, guess, local=local_noise, rounds=8, **given)
     return Inference(template=tensor_image(voxels, first, "template"), noise_spacing=simulator.noise_spacing, **found)

@@ -1,7 +1,7 @@
 """Random shapes and images: the ends of stochastic EPDiff from a template, under numbered noise paths."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -63,6 +63,7 @@ class ImageSimulator:
 
     Attributes:
         field: a user's noise, which has its own amplitudes.
+        centred: whether the paths lose their mean, so that their luck does not move the mean of the images.
     """
 
     grid: Grid
@@ -71,6 +72,7 @@ class ImageSimulator:
     momentum: Tensor | None
     seed: int
     field: NoiseField | None = None
+    centred: bool = False
 
     @property
     def controls(self) -> list[int]:
@@ -87,8 +89,13 @@ class ImageSimulator:
         spacing, steps = self.grid.spacing.tolist(), self.time_steps
         field = self.field or BSplineNoise(self.grid, amplitude=amplitudes.float(), controls=self.controls)
         equation = epdiff.EPDiff(kernels.GaussianKernel(kernel_width, spacing=spacing), time_steps=steps)
-        for batch in batches(paths, _MOST_ELEMENTS // (steps * self.grid.ndim * math.prod(self.grid.shape))):
-            noise = field(field.draw([BrownianPath(self.seed, path) for path in batch], steps)).detach().cpu().float()
+        groups = batches(paths, _MOST_ELEMENTS // (steps * self.grid.ndim * math.prod(self.grid.shape)))
+        draws: Iterable[Tensor] = (field.draw([BrownianPath(self.seed, n) for n in group], steps) for group in groups)
+        if self.centred:
+            drawn = torch.cat(list(draws))
+            draws = (drawn - drawn.mean(0)).split(len(groups[0]))
+        for increments in draws:
+            noise = field(increments).detach().cpu().float()
             if self.momentum is None:
                 back = advection.displace(fields.to_lanes(noise, spacing), spacing, backwards=True)
             else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,24 @@ from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.geodesics.base import Geodesic
+from lddmm_torch.geodesics.images import ImageGeodesic
+from lddmm_torch.geodesics.shapes import ShapeGeodesic
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.io.kinds import holds_image
 from lddmm_torch.io.output import result_directory
 from lddmm_torch.io.refusals import PathLike
-from lddmm_torch.io.results import SUBJECTS
+from lddmm_torch.io.results import SUBJECTS, read_result_transform
 from lddmm_torch.io.tables import read_table, write_table
 from lddmm_torch.shapes.result import ReadOnlyArrays
 from lddmm_torch.statistics.frechet import mean_shape
 from lddmm_torch.statistics.tangent import TangentSample
 from lddmm_torch.studies.atlas.build import build_atlas
+from lddmm_torch.studies.atlas.means import next_template
 from lddmm_torch.studies.atlas.members import resolved
+from lddmm_torch.studies.atlas.shares import PullBack
+from lddmm_torch.studies.atlas.space import read_member
+from lddmm_torch.studies.atlas.sums import Share, add_share
+from lddmm_torch.transforms.base import Chain
 
 RESIDUALS = "residuals.csv"
 
@@ -79,11 +86,12 @@ def regress(
     if any(are_images) and not all(are_images):
         raise InputError("the observations must all be images, or all be shapes")
     if any(are_images):
-        sample, times = _of_images([Path(each) for each in observations], times, device, options)
-    else:
-        sample = TangentSample.of(mean_shape(list(observations), device=device, **options), device)
-    with torch.no_grad():
-        return _fitted(sample, _checked(times, len(sample.names)))
+        return _of_images([Path(each) for each in observations], times, device, options)
+    sample = TangentSample.of(mean_shape(list(observations), device=device, **options), device)
+    fit, centring = _fitted(sample, _checked(times, len(sample.names)))
+    assert isinstance(fit.geodesic, ShapeGeodesic)
+    template = fit.geodesic.template.moved_to(np.asarray(centring.at(1)))
+    return replace(fit, geodesic=replace(fit.geodesic, template=template))
 
 
 def _checked(times: ArrayLike, count: int) -> np.ndarray:
@@ -95,10 +103,7 @@ def _checked(times: ArrayLike, count: int) -> np.ndarray:
     return numbers.astype(float)
 
 
-def _of_images(
-    files: list[Path], times: np.ndarray, device: str | torch.device, options: dict[str, Any]
-) -> tuple[TangentSample, np.ndarray]:
-    """The subjects that their atlas has not left out, and the times of those."""
+def _of_images(files: list[Path], times: np.ndarray, device: str | torch.device, options: dict[str, Any]) -> Regression:
     time_of = dict(zip((str(resolved(file)) for file in files), times, strict=True))
     if len(time_of) < len(files):
         raise InputError("an image is listed more than once")
@@ -106,15 +111,26 @@ def _of_images(
     with tempfile.TemporaryDirectory() as folder:
         build_atlas(files, folder, Registration(device=device, **{"init": "rigid"} | options), rounds=rounds)
         rows = read_table(Path(folder) / SUBJECTS, columns=("name", "file")).records()
-        return TangentSample.of(folder, device), np.array([time_of[row["file"]] for row in rows])
+        times = _checked([time_of[row["file"]] for row in rows], len(rows))  # some may have been left out
+        fit, centring = _fitted(TangentSample.of(folder, device), times)
+        assert isinstance(fit.geodesic, ImageGeodesic)
+        # The atlas's template is blurred by its drafts. This one meets each image once, through the last round's map.
+        blurred, to_atlas, sums = fit.geodesic.template, centring.transform_at(1), Share()
+        for row in rows:
+            pulled = PullBack(read_member(Path(row["file"])), blurred.grid, len(blurred.channels_first))
+            pulled.add(Chain([to_atlas, read_result_transform(Path(folder) / row["folder"])]), "cubic")
+            add_share(sums, pulled.share())
+    return replace(fit, geodesic=replace(fit.geodesic, template=next_template(sums, blurred.grid, len(rows))))
 
 
-def _fitted(sample: TangentSample, times: np.ndarray) -> Regression:
+def _fitted(sample: TangentSample, times: np.ndarray) -> tuple[Regression, Geodesic]:
+    """The fit, with its slope on the sample's template; and the short geodesic from there to its intercept."""
     count, spans = len(times), times - times.mean()
     slope, mean = spans / (spans @ spans), np.full(count, 1 / count)
     centring, products = np.eye(count) - mean, sample.products()
     left = centring - np.outer(spans, slope)
     misses, whole = (np.diag(rows @ products @ rows.T).clip(0) for rows in (left, centring))
-    geodesic = sample.base.with_covector(sample.combined(slope), float(times.mean())).recentred(sample.combined(mean))
+    geodesic = sample.base.with_covector(sample.combined(slope), float(times.mean()))
     explained = float(1 - misses.sum() / whole.sum()) if whole.any() else 0.0
-    return Regression(geodesic=geodesic, names=sample.names, times=times, residuals=misses**0.5, explained=explained)
+    fit = Regression(geodesic=geodesic, names=sample.names, times=times, residuals=misses**0.5, explained=explained)
+    return fit, sample.base.with_covector(sample.combined(mean))

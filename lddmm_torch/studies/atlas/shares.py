@@ -36,6 +36,7 @@ from lddmm_torch.studies.atlas.sums import Share, save_share
 from lddmm_torch.studies.entry import Entry, Row, noted_warnings
 from lddmm_torch.studies.folders import require_shared
 from lddmm_torch.transforms.base import AffineTransform, Transform
+from lddmm_torch.transforms.interpolation import Interpolation
 
 
 class PullBack:
@@ -47,8 +48,8 @@ class PullBack:
         self._known = Image(np.concatenate([np.where(known, scaled.array, 0), known], -1), image.grid, image.name)
         self._grid, self._sum, self.count = grid, np.float32(0), 0
 
-    def add(self, transform: Transform) -> None:
-        pulled = transform.resample(self._known, self._grid).array
+    def add(self, transform: Transform, interpolation: Interpolation = "linear") -> None:
+        pulled = transform.resample(self._known, self._grid, interpolation).array
         if isinstance(transform, FlowTransform):
             change = transform.jacobian(self._grid).array / np.float32(np.linalg.det(transform.affine))
             pulled = pulled * change.clip(min=0)[..., None]

@@ -29,7 +29,7 @@ def load_share(path: Path) -> Share:
         return dict(arrays)
 
 
-def _add(sums: Share, share: Share) -> None:
+def add_share(sums: Share, share: Share) -> None:
     for key, value in share.items():
         if key not in sums or key == "nodes":
             sums[key] = value.astype(np.float64)
@@ -67,7 +67,7 @@ def sum_shares(
         result = next(results) if number in missing else None
         if isinstance(result, Lost):
             raise RegistrationError(f"{names[number]}: {result.cause}; the same command resumes")
-        _add(sums, load_share(await_file(files[number])))
+        add_share(sums, load_share(await_file(files[number])))
         if number + 1 - saved == _BETWEEN_CHECKPOINTS:
             save_share(sums | {"added": np.array(number + 1)}, checkpoint)
             for file in files[saved : number + 1]:
