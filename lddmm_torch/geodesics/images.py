@@ -130,7 +130,8 @@ class ImageGeodesic(Geodesic):
 class RegistrationGeodesic(ImageGeodesic):
     """Its template is the fixed image, at time 1, and its momentum leads back to the moving one.
 
-    A result that was not shot keeps its own path between them, and geodesics go on from that path's two ends.
+    A result that was not shot, or is the mean of strings, keeps its own path between the two images, and geodesics go
+    on from that path's ends.
     """
 
     result: Outcome
@@ -142,11 +143,11 @@ class RegistrationGeodesic(ImageGeodesic):
         if result.settings.is_linear or not len(result.history.shrink):
             raise InputError(f"the result for {result.moving.name} has no path of deformations to follow")
         flow, metric, momentum = result._flow, result.metric, result.momentum
-        is_shot = momentum is not None and metric is not None
-        if metric is None or momentum is None:
+        is_shot = momentum is not None and metric is not None and result.spread is None
+        if not is_shot or metric is None or momentum is None:
             grid = lower_grid(flow.grid, result.fixed.grid)
             metric = metric or Metric(kernel_widths=(float(grid.spacing.min()),), weights=(1.0,))
-            metric = for_geodesics(metric, grid.ndim) if result.settings.is_multiscale else metric
+            metric = for_geodesics(metric, grid.ndim) if result.settings.is_multiscale and momentum is None else metric
             momentum = as_density(_leaving(lattice_metric(metric, grid), flow, -1), grid)
         given: dict[str, Any] = {"template": result.fixed, "time_steps": flow.increments.shape[1], "device": device}
         return cls(**given, momentum=momentum, metric=metric, result=result, is_shot=is_shot)

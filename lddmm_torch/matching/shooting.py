@@ -43,6 +43,10 @@ class ShootingProblem(ImageProblem):
     def mesh(self) -> ParticleMesh:
         return ParticleMesh(self.metric, self.root.lattice.nodes, self.advection.spacing)
 
+    @functools.cached_property
+    def _against(self) -> Tensor:
+        return -self.start.new_tensor([*self.advection.gain, 0])
+
     def momentum(self, state: Tensor) -> Tensor:
         """(B, z, y, x, 4) at t = 1."""
         velocity = self.work.buffer("velocity", (len(state), *self.start.shape), state)
@@ -54,9 +58,9 @@ class ShootingProblem(ImageProblem):
         return _drift(shot) if noise is None else _drift(shot) + noise
 
     def increments(self, state: Tensor, noise: Tensor | None) -> Tensor:
-        if noise is not None:
+        if noise is not None or not state.is_cpu:
             return self._shot(self.mesh, self.momentum(state), noise)
-        # A level's first state is shot to calibrate the data term, and is then evaluated.
+        # A level's first state is shot to calibrate the data term, and is then evaluated. A GPU would wait to compare.
         if self._last is None or not torch.equal(state, self._last[0]):
             self._last = None
             self._last = state.clone(), self._shot(self.mesh, self.momentum(state), None)
@@ -75,7 +79,7 @@ class ShootingProblem(ImageProblem):
         mismatch, force = self.at_end(path[:, -1].contiguous())
         carried = ops.trace_adjoint(increments, self.start, path, force, True, self.work, gain)[1]
         assert carried is not None
-        self.root.add_transpose(carried[:, None] * -carried.new_tensor([*gain, 0]), gradient)
+        self.root.add_transpose(carried[:, None] * self._against, gradient)
         return Evaluation(kinetic, mismatch, gradient)
 
     def reparametrise(self, state: Tensor) -> Tensor:

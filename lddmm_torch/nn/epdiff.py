@@ -1,6 +1,7 @@
 """Shooting: the whole flow from its initial momentum."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from lddmm_torch import constants
 from lddmm_torch.aliases import Alias, aliases
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, RegistrationWarning
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.advection import displace
 from lddmm_torch.nn.hamilton import energy_drift, kept_energy
@@ -18,7 +19,8 @@ from lddmm_torch.nn.kernels import Kernel
 from lddmm_torch.nn.particles import ParticleMesh, Trajectory
 from lddmm_torch.ops.autograd import transformed
 
-_MOST_STEPS = 400
+_MOST_STEPS, _TOLERATED_DRIFT = 400, 0.1
+_DRIFTING = "EPDiff's energy drifts by between 1% and 10%; more time steps, finer voxels or less momentum would keep it"
 
 
 class Shot(NamedTuple):
@@ -67,9 +69,17 @@ def shoot(
 
 
 def shoot_soundly(
-    momentum: Tensor, kernel: Callable[[Tensor], Tensor], spacing: Sequence[float], steps: int, noise: Tensor | None
+    momentum: Tensor,
+    kernel: Callable[[Tensor], Tensor],
+    spacing: Sequence[float],
+    steps: int,
+    noise: Tensor | None,
+    tolerated: float = _TOLERATED_DRIFT,
 ) -> Shot:
-    """`shoot` if that keeps the energy, and else particles in as many steps as keep it. Noise may change it."""
+    """`shoot`, or if its energy drifts by more than is `tolerated`, particles in as many steps as keep it.
+
+    Noise may change the energy, so that is judged without it.
+    """
     shot = shoot(momentum, kernel, spacing, steps, noise)
     if torch.compiler.is_compiling() or transformed() or momentum.is_meta or type(momentum) is not Tensor:
         return shot  # there are no numbers to look at
@@ -78,10 +88,10 @@ def shoot_soundly(
         plain = shot if noise is None else shoot(first, kernel, spacing, steps, None)
         squares = fields.item_sums((plain.velocities * plain.momenta).flatten(0, 1)).view(-1, steps)
         start = fields.item_sums(first * kernel(first)).expand(len(squares))
-        if (
-            energy_drift(torch.cat([start[:, None], squares], 1)) <= constants.ENERGY_DRIFT
-            or not first.isfinite().all()
-        ):
+        drift = energy_drift(torch.cat([start[:, None], squares], 1))
+        if constants.ENERGY_DRIFT < drift <= tolerated:
+            warnings.warn(_DRIFTING, RegistrationWarning, stacklevel=1)
+        if drift <= tolerated or not first.isfinite().all():
             return shot
         most = steps * (_MOST_STEPS // steps | 1)
         needed = kept_energy(lambda count: _particles(first, kernel, spacing, steps, count, None)[0], steps, most)
@@ -121,9 +131,9 @@ class EPDiff(nn.Module):
 
     It uses the integrated form m_t = det Dψ · Dψᵀ · m_0∘ψ with ψ = φ_t⁻¹. Without noise the flow is a geodesic.
 
-    A momentum that moves by more than the kernel's width crowds into a front, which voxels cannot hold. If the energy
-    would drift by over 1%, particles carry the momentum instead, in more steps. If they cannot keep it either, that is
-    a `RegistrationError`. Under `torch.compile` and `torch.func` the energy is not looked at.
+    It warns if the energy drifts by over 1%. A momentum that moves by several widths of the kernel crowds into a front,
+    which voxels cannot hold. So from a drift of 10%, particles carry it instead, in as many steps as keep the energy to
+    1%. If they cannot, that is a `RegistrationError`. Under `torch.compile` and `torch.func` nothing is checked.
     """
 
     steps = Alias("time_steps")

@@ -40,13 +40,14 @@ class LatticeMetric:
 
     def __init__(self, bases: Sequence[np.ndarray], eigenvalues: np.ndarray, peak: float) -> None:
         self._bases, self._eigenvalues, self.peak = tuple(map(Band, bases)), eigenvalues, peak
+        self._factors_by_use: dict[tuple[float | None, torch.device, torch.dtype], Tensor] = {}
 
     def __call__(self, momenta: Tensor) -> Tensor:
-        return self._filtered(momenta, self._eigenvalues)
+        return self._filtered(momenta, None)
 
     def inverse(self, velocities: Tensor, floor: float) -> Tensor:
         """(K + floor·peak)⁻¹. Waves that are much weaker than that would need more momentum than nodes can carry."""
-        return self._filtered(velocities, 1 / (self._eigenvalues + floor * self.peak))
+        return self._filtered(velocities, floor)
 
     def solve(self, velocity: Tensor, floor: float, kernel: Linear | None = None) -> Tensor:
         """`inverse` of one field by conjugate gradients, also for a `kernel` that only resembles this one."""
@@ -64,8 +65,11 @@ class LatticeMetric:
             direction = eased + size / before * direction
         return momentum
 
-    def _filtered(self, field: Tensor, factors: np.ndarray) -> Tensor:
-        waves = ops.separable(field, self._bases) * torch.from_numpy(factors[..., None]).to(field)
+    def _filtered(self, field: Tensor, floor: float | None) -> Tensor:
+        if (key := (floor, field.device, field.dtype)) not in self._factors_by_use:
+            factors = self._eigenvalues if floor is None else 1 / (self._eigenvalues + floor * self.peak)
+            self._factors_by_use[key] = torch.from_numpy(factors[..., None]).to(field)
+        waves = ops.separable(field, self._bases) * self._factors_by_use[key]
         return ops.separable(waves, transposed(self._bases))
 
 

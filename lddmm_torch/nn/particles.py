@@ -50,7 +50,9 @@ class ParticleMesh:
 
     def at_rest(self, like: Tensor) -> Tensor:
         """The nodes' positions, for a batch as long as `like`."""
-        positions = index_grid(self.nodes, like) * like.new_tensor([*self.spacing, 0])
+        positions = index_grid(self.nodes, like)
+        for axis, step in enumerate(self.spacing):
+            positions[..., axis] *= step
         return positions.flatten(1, 3).expand(len(like), -1, -1)
 
     def deposited(self, q: Tensor, p: Tensor) -> Tensor:

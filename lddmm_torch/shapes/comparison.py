@@ -150,7 +150,7 @@ def _neighbours(points: np.ndarray) -> np.ndarray:
 def _randomness(points: np.ndarray) -> float:
     """1 for points that fall at random, whose second neighbour is a third farther than the first; 0 for even ones."""
     first, second = _neighbours(points).T[:2]
-    return min(4 * float(np.mean((second - first) / second.clip(min=1e-300))), 1) ** 2
+    return min(4 * float(np.mean((second - first) / second.clip(min=1e-300))), 1) ** 4
 
 
 def _bins(points: np.ndarray, spacing: float) -> tuple[np.ndarray, Any]:

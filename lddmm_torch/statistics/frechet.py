@@ -249,6 +249,10 @@ def _sample(shapes: list[Shape], align: Alignment, landmarks: bool | None) -> tu
         message = "like-numbered points of the shapes lie far apart, so they are not taken to correspond"
         if not len(shapes[0].cells):  # the vertices of meshes seldom do
             warnings.warn(f"{message}; if they do, give --align rigid or --landmarks", InputWarning, stacklevel=4)
+    elif landmarks is None and any(not len(shape.cells) and shape.weights is None for shape in shapes):
+        warnings.warn(
+            "the shapes differ in their numbers of points, so they are taken as clouds", InputWarning, stacklevel=4
+        )
     return aligned(shapes, align, correspond=False), False
 
 

@@ -92,17 +92,14 @@ class MomentFit:
         return np.stack([self._stack(self.mean, miss) for miss in variance - variances])
 
     def _jackknife(self, at: Parameters, response: np.ndarray) -> np.ndarray:
-        """`standard_errors` where an image's template shares the luck of the sample, and follows the noise."""
+        """`standard_errors` where an image's template shares the luck of the sample."""
         count, residuals = len(self.observed), []
         groups = min(count, _GROUPS)
         for some in batches(range(groups), _MOST_VOXELS // self.mean.numel()):
             rests = [torch.var_mean(self.observed[torch.arange(count) % groups != g], dim=0) for g in some]
             variances, means = (torch.stack(moment).double() for moment in zip(*rests, strict=True))
             residuals.append(self._refitted(at, means, variances) @ response.T)
-        noisier = self._refitted(replace(at, noise=at.noise * (1 + 5 * _NUDGE)), self.mean[None], self.variance[None])
-        estimates = np.concatenate(residuals)
-        slope = ((noisier @ response.T - estimates.mean(0))[0] / (5 * _NUDGE)).clip(min=1)
-        return estimates.std(0) / slope * math.sqrt((groups - 1) * (1 + count / len(self.paths)))
+        return np.concatenate(residuals).std(0) * math.sqrt((groups - 1) * (1 + count / len(self.paths)))
 
     def standard_errors(self, response: np.ndarray) -> np.ndarray:
         """Of estimates that change by `response` @ residuals, from each observation's own pull on the moments."""

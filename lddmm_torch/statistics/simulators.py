@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch import constants
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
@@ -88,7 +89,7 @@ class ImageSimulator:
     def ends(self, template: Tensor, amplitudes: Tensor, kernel_width: float, paths: range) -> Iterator[Tensor]:
         spacing, steps = self.grid.spacing.tolist(), self.time_steps
         field = self.field or BSplineNoise(self.grid, amplitude=amplitudes.float(), controls=self.controls)
-        equation = epdiff.EPDiff(kernels.GaussianKernel(kernel_width, spacing=spacing), time_steps=steps)
+        kernel = kernels.GaussianKernel(kernel_width, spacing=spacing)
         groups = batches(paths, _MOST_ELEMENTS // (steps * self.grid.ndim * math.prod(self.grid.shape)))
         draws: Iterable[Tensor] = (field.draw([BrownianPath(self.seed, n) for n in group], steps) for group in groups)
         if self.centred:
@@ -99,7 +100,8 @@ class ImageSimulator:
             if self.momentum is None:
                 back = advection.displace(fields.to_lanes(noise, spacing), spacing, backwards=True)
             else:
-                back = equation(self.momentum[None], noise).displacement
+                momenta = self.momentum.expand(len(noise), *self.momentum.shape)
+                back = epdiff.shoot_soundly(momenta, kernel, spacing, steps, noise, constants.ENERGY_DRIFT).displacement
             yield fields.sample(template.float()[None], back, spacing)
 
 

@@ -49,7 +49,7 @@ def random_state(problem, seed):
         {"similarity": "mind"},
         {"similarity": "ssd", "symmetric": True},
         {"guided": True},
-        {"shooting": True},
+        {"shooting": True, "optimiser": "lbfgs"},
         {"kernel": nn.CauchyNavierKernel(2.0, compression=1.0)},
     ],
     ids=str,

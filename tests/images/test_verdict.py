@@ -131,7 +131,8 @@ def test_a_right_match_of_plain_shapes_is_good_however_far_they_move(size, edge)
     fixed, moving = (np.tanh((r - np.hypot(x * wide, y)) / edge) for r, wide in ((0.3, 1), (0.24, 1.2)))
     result = Registration(init="none")(fixed, moving)
     outlines_apart = np.count_nonzero((result.warped.array > 0) != (fixed > 0)) / (2 * np.pi * 0.3 * size)
-    assert result.verdict == "good" and outlines_apart < 2  # pixels, which is the radius of a window
+    # In pixels: the radius of a window, or a small share of a ramp, along which correlation cannot place it.
+    assert result.verdict == "good" and outlines_apart < max(2, edge * size / 4)
 
 
 def test_a_right_match_of_a_noisy_slice_is_good(data):
@@ -143,7 +144,7 @@ def test_a_right_match_of_a_noisy_slice_is_good(data):
 
 def test_a_mirror_image_is_named():
     fixed, moving = pair()
-    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)))
+    doubted("A mirror image", (fixed, Image(moving.array[::-1].copy(), moving.grid)), keep_failed=True)
 
 
 def test_a_repeating_pattern_has_a_rival_pose():

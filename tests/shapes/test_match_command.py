@@ -38,7 +38,7 @@ def test_result_folder(lddmm, files, method):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("short.npy", "short.npy has 4"),
+        ("short.npy --landmarks", "short.npy has 4"),
         ("solid.npy", "solid.npy is 3D"),
         ("stack.npy", "holds 2 shapes"),
         ("endless.npy", "endless.npy"),

@@ -143,7 +143,7 @@ def test_shapes_that_do_not_vary_have_no_noise():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("mean a.npy short.npy", "short.npy has 4"),
+        ("mean a.npy short.npy --landmarks", "short.npy has 4"),
         ("infer a.npy a.npy", "at least 3"),
         ("sample a.npy --momentum a.npy", "kernel width"),
         ("sample a.npy --samples 0", "samples must be"),
@@ -164,3 +164,17 @@ def test_bad_input(lddmm, tmp_path, monkeypatch, arguments, cause):
     np.save("short.npy", ELLIPSE[:4])
     run = lddmm(*arguments.split(), "-o", "out")
     assert run.returncode == 2 and cause in run.stderr and not (tmp_path / "out").exists()
+
+
+def test_inference_from_images_is_calibrated_and_its_template_beats_the_mean():
+    template, rows = blobs(), []
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        sample = sample_images(template, samples=30, noise=0.7, seed=seed, time_steps=2)
+        images = [Image(image.array + random.normal(0, 0.02, image.array.shape), image.grid) for image in sample]
+        found, mean = infer_from_images(images, time_steps=2, seed=seed), np.mean([image.array for image in images], 0)
+        misses = (np.linalg.norm(image - template.array) for image in (found.template.array, mean))
+        rows.append((found.noise - 0.7, found.standard_errors["noise"], *misses))
+    scatter, stated, of_template, of_mean = np.sqrt(np.mean(np.square(rows), 0))
+    assert 0.68 < scatter / stated < 1.34  # the middle 99% of √(χ²(30)/30)
+    assert of_template < of_mean

@@ -85,7 +85,9 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
     from lddmm_torch.io.fields import read_displacement
 
     results = [RegistrationResult.load(path) for path in out.glob("subjects/*")]
-    mean = np.mean([result.velocities[0].array for result in results], 0)
+    # Each geodesic has its own number of steps, so each step is cut in two to find the first half of the time.
+    halves = (np.repeat([step.array for step in r.velocities], 2, 0)[: len(r.velocities)] for r in results)
+    mean = np.mean([np.mean(half, 0) for half in halves], 0)
     assert read_displacement(out / "mean_velocity" / "0.nii.gz").array == pytest.approx(mean, abs=1e-5)
     string = array(out / "mean_string.nii.gz")
     assert string.shape == (56, 56, 5) and string[..., 0] == pytest.approx(array(out / "template.nii.gz"), abs=1e-4)

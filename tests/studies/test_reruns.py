@@ -62,7 +62,7 @@ def test_a_start_that_fits_no_row_keeps_the_results(lddmm, study, contents, tmp_
 def test_an_atlas_stays_until_the_next_is_whole(lddmm, here, study, contents, more):
     command, out, _ = study
     before = visible(contents(out))
-    for here.limit in 3, 5:  # in the first template, and between the subjects of the last round
+    for here.limit in 3, 7:  # in the first template, and between the subjects of the last round
         here.done.clear()
         shutil.rmtree(out / ".study")
         assert lddmm(*command, *more).returncode == 130

@@ -60,12 +60,17 @@ def judge(
 
 
 def grade_of(chance: float, agreement: float, score: float) -> Grade:
-    """By the risk and the test against chance alone. In a small image, chance can reach a high agreement."""
-    is_doubtful = chance > constants.DOUBTFUL_RISK
-    is_chance = agreement < constants.CHANCE_AGREEMENT or (is_doubtful and score < constants.CLEAR_SCORE)
-    if is_chance or chance > constants.FAILING_RISK:
+    """By the risk and the test against chance alone.
+
+    A small image can reach a high agreement by chance. If its score does not rule that out, less risk is allowed.
+    """
+    is_clear = score >= constants.CLEAR_SCORE
+    doubtful, failing = (
+        (constants.DOUBTFUL_RISK, constants.FAILING_RISK) if is_clear else (0.5, constants.DOUBTFUL_RISK)
+    )
+    if chance > failing or agreement < constants.CHANCE_AGREEMENT:
         return "failed"
-    return "doubtful" if is_doubtful else "good"
+    return "doubtful" if chance > doubtful else "good"
 
 
 def _likely_cause(figures: Figures, remedy: str) -> str:
