@@ -49,7 +49,7 @@ class Geodesic(ABC):
     @property
     def distance(self) -> float:
         """The length √⟨m, K m⟩ that it covers in one unit of time, in world units."""
-        return math.sqrt(max(float((self.covector * self.velocity(self.covector)).sum()), 0))
+        return math.sqrt(max(float((self._covector * self._velocity(self._covector)).sum()), 0))
 
     @abstractmethod
     def at(self, time: float) -> Image | np.ndarray:
@@ -62,9 +62,9 @@ class Geodesic(ABC):
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a folder that `Geodesic.of` and `lddmm shoot` open."""
         with result_directory(folder, overwrite=overwrite) as staging:
-            self.write(staging)
+            self._write(staging)
 
-    def write(self, folder: Path, **more: Any) -> None:
+    def _write(self, folder: Path, **more: Any) -> None:
         record = {name: getattr(self, name) for name in ("time", "distance", "metric", "time_steps")}
         write_record(folder, FORMAT, FORMAT_VERSION, record | self._write_files(folder) | more)
 
@@ -72,20 +72,20 @@ class Geodesic(ABC):
     def _write_files(self, folder: Path) -> dict[str, Any]: ...
 
     @abstractmethod
-    def write_at(self, time: float, folder: Path) -> None:
+    def _write_at(self, time: float, folder: Path) -> None:
         """The files of `lddmm shoot`."""
 
     @property
     @abstractmethod
-    def covector(self) -> Tensor:
+    def _covector(self) -> Tensor:
         """The momentum as its particles carry it, (1, N, lanes)."""
 
     @abstractmethod
-    def velocity(self, covector: Tensor) -> Tensor:
+    def _velocity(self, covector: Tensor) -> Tensor:
         """K·p on the template, in the same shape."""
 
     @abstractmethod
-    def with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
+    def _with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
         """The geodesic with another momentum, which passes through the same template at that time."""
 
 

@@ -58,30 +58,30 @@ class ImageGeodesic(Geodesic):
         return ParticleMesh(self.kernel, self.nodes.shape, self.nodes.spacing.tolist())
 
     @cached_property
-    def covector(self) -> Tensor:
+    def _covector(self) -> Tensor:
         return on_particles(self.momentum).flatten(1, 3).to(self.device)
 
-    def velocity(self, covector: Tensor) -> Tensor:
+    def _velocity(self, covector: Tensor) -> Tensor:
         return self.kernel(self._on_nodes(covector)).flatten(1, 3)
 
     def _on_nodes(self, covector: Tensor) -> Tensor:
         return covector.to(self.device, torch.float32).unflatten(1, self.nodes.shape)
 
-    def with_covector(self, covector: Tensor, time: float = 0.0) -> Any:
+    def _with_covector(self, covector: Tensor, time: float = 0.0) -> Any:
         momentum = as_density(self._on_nodes(covector), self.momentum.grid)
         shared = {name: getattr(self, name) for name in ("template", "metric", "time_steps", "device")}
         return ImageGeodesic(**shared, momentum=momentum, time=time)
 
     def shot(self, span: float, p: Tensor | None = None, q: Tensor | None = None) -> Trajectory:
         """For that span of time, from the template or from given particles."""
-        p = self.covector if p is None else p
+        p = self._covector if p is None else p
 
         def shoot(steps: int) -> Trajectory:
             require_memory(3 * steps * p.nbytes * p.is_cpu, f"following {self.template.name} for {steps} steps")
             return self.mesh.shoot(p, steps, span, q=q)
 
         # A unit of time may be anything, so the first steps are counted from how far the particles move.
-        cells = float((self.velocity(p) / min(self.metric["kernel_widths"])).abs().max()) * abs(span)
+        cells = float((self._velocity(p) / min(self.metric["kernel_widths"])).abs().max()) * abs(span)
         return kept_energy(shoot, self.time_steps if span == 1 else min(cells, self.time_steps), constants.MOST_STEPS)
 
     def _increments(self, shot: Trajectory, span: float) -> Tensor:
@@ -113,7 +113,7 @@ class ImageGeodesic(Geodesic):
     def at(self, time: float) -> Image:
         return self._carried(self.transform_at(time))
 
-    def write_at(self, time: float, folder: Path) -> None:
+    def _write_at(self, time: float, folder: Path) -> None:
         write_transform(transform := self.transform_at(time), folder / "warp.nii.gz", self.template.grid)
         self._write_warped(self._carried(transform), folder / "warped.nii.gz")
 

@@ -47,20 +47,20 @@ class ShapeGeodesic(Geodesic):
         return as_tensor(self.template.points[None], self.device)
 
     @cached_property
-    def covector(self) -> Tensor:
+    def _covector(self) -> Tensor:
         return as_tensor(self.momentum[None], self.device)
 
-    def velocity(self, covector: Tensor) -> Tensor:
+    def _velocity(self, covector: Tensor) -> Tensor:
         active = _active(covector)
         return self.equation.kernel.sums(self.points, self.points[:, active], covector[:, active].to(self.points))
 
-    def with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
+    def _with_covector(self, covector: Tensor, time: float = 0.0) -> Self:
         return replace(self, momentum=covector[0].double().cpu().numpy(), time=time)
 
     def shot(self, time: float) -> tuple[Trace, Tensor]:
         """The strings of the points that have momentum, until that time; and which those are."""
-        active = _active(self.covector)
-        q, p = self.points[:, active], self.covector[:, active] * (checked_time(time) - self.time)
+        active = _active(self._covector)
+        q, p = self.points[:, active], self._covector[:, active] * (checked_time(time) - self.time)
         solved = kept_energy(
             lambda steps: replace(self.equation, time_steps=steps).shoot(q, p, None)[0], self.time_steps, MOST_STEPS
         )
@@ -78,7 +78,7 @@ class ShapeGeodesic(Geodesic):
         trace = self.shot(time)[0]
         return KernelFlow(trace.centres[0].cpu().numpy(), trace.momenta[0].cpu().numpy(), self.kernel_width, True)
 
-    def write_at(self, time: float, folder: Path) -> None:
+    def _write_at(self, time: float, folder: Path) -> None:
         self.template.moved_to(self.at(time)).write(folder / "warped")
 
     def _write_files(self, folder: Path) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lddmm_torch import constants
 from lddmm_torch.errors import InputError, RegistrationError, RegistrationWarning
 from lddmm_torch.geodesics.base import Geodesic
 from lddmm_torch.geodesics.connection import Particles, Transported, transported
@@ -99,16 +100,16 @@ def _of_shapes(change: ShapeGeodesic, along: ShapeGeodesic) -> ShapeGeodesic:
     )
     omega = momentum(path[0], change.equation.kernel.sums(path[0], *(x.to(path[0]) for x in own)))
     found = _checked(conserving(partial(transported, particles, *path, omega), along.time_steps, 8 * along.time_steps))
-    covector = torch.zeros_like(along.covector)
+    covector = torch.zeros_like(along._covector)
     covector[:, active] = found.momenta
     arrived = replace(along, template=along.template.moved_to(ends[1][1 - from_end]))
-    return arrived.with_covector(covector, change.time)
+    return arrived._with_covector(covector, change.time)
 
 
 def _particles_at(geodesic: ShapeGeodesic, is_end: int) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """Their positions at one end, with the momenta that lead to the other; and which points they are."""
     trace, active = geodesic.shot(geodesic.time + 1)
-    q, p = geodesic.points[:, active], geodesic.covector[:, active]
+    q, p = geodesic.points[:, active], geodesic._covector[:, active]
     if is_end:
         q, p = (
             trace.positions[:, -1],
@@ -144,10 +145,10 @@ def _of_images(change: ImageGeodesic, along: RegistrationGeodesic) -> ImageGeode
     omega = momentum(q, _vectors(velocity, torch.linalg.inv(to_change)))
     particles = Particles(mesh.change, momentum, _NUDGE_OF_IMAGES * min(along.metric["kernel_widths"]))
     steps = along.whole.velocities.shape[1]
-    found = _checked(conserving(partial(transported, particles, q, p, omega), 3 * steps, 6 * steps))
+    found = _checked(conserving(partial(transported, particles, q, p, omega), 3 * steps, constants.MOST_STEPS))
     time = 0.0 if is_result else change.time
     if from_moving:
-        return along.with_covector(found.momenta, time)
+        return along._with_covector(found.momenta, time)
     # The nodes follow the affine start into the moving image's world, where they lie at other distances.
     nodes, moving = along.momentum.grid, along.result.moving
     grid = Grid(nodes.shape, along.result.affine.matrix @ nodes.affine, moving.grid.plane)
@@ -155,7 +156,7 @@ def _of_images(change: ImageGeodesic, along: RegistrationGeodesic) -> ImageGeode
     arrived = lattice_metric(along.metric, grid).solve(
         mesh.change(found.positions, found.momenta)[2] * stretch, _FLOOR_OF_IMAGES / 4
     )
-    return replace(along.with_covector(found.momenta, time), template=moving, momentum=as_density(arrived, grid))
+    return replace(along._with_covector(found.momenta, time), template=moving, momentum=as_density(arrived, grid))
 
 
 def shot_afresh(geodesic: RegistrationGeodesic, **changes: Any) -> RegistrationGeodesic:
@@ -178,7 +179,7 @@ def _leaving(geodesic: ImageGeodesic, from_moving: int) -> tuple[Tensor, Tensor]
     """The particles on the template or on the moving image, with the momenta that lead away from it."""
     if from_moving and isinstance(geodesic, RegistrationGeodesic):
         return geodesic.whole.positions, -geodesic.whole.momenta
-    return geodesic.mesh.at_rest(geodesic.covector), geodesic.covector
+    return geodesic.mesh.at_rest(geodesic._covector), geodesic._covector
 
 
 def _to_world(geodesic: ImageGeodesic, of_moving: int) -> np.ndarray:

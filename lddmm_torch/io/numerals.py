@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 _DECORATION = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "'": None, "’": None})
 _GROUPED_BY_SPACES = re.compile(r"[-+]?\d{1,3}(\s\d{3})+([.,]\d*)?")
+_PLAIN = re.compile(r"-?\d+(\.(\d{4,}|\d\d?))?")  # nearly all cells of a large table; it needs no further look
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
 
 
@@ -19,12 +20,16 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 
 def _bare(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
     cell = cell.translate(_DECORATION).strip()
     return re.sub(r"\s", "", cell) if _GROUPED_BY_SPACES.fullmatch(cell) else cell
 
 
 def decimal_marks(cell: str) -> str:
     """The decimal marks under which the cell is a number: none, one, or both as for 12 and 1,234."""
+    if plain := _PLAIN.fullmatch(cell):
+        return "." if plain[1] else ".,"
     cell = _bare(cell)
     return "".join(mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell))
 

@@ -74,7 +74,10 @@ def _landmarks(file: PointFile, points: np.ndarray) -> np.ndarray:
 
 def read_points(path: PathLike) -> np.ndarray:
     """Landmarks (N, d), or (specimens, N, d) from a file with several. RAS if the format has a frame."""
-    file = read_point_file(path)
+    return points_in(read_point_file(path))
+
+
+def points_in(file: PointFile) -> np.ndarray:
     return _landmarks(file, file.stored if file.frame in ("index", "pixel") else file.in_world())
 
 

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.numerals import is_missing, is_number
-from lddmm_torch.io.points import read_point_file
 from lddmm_torch.io.tables import Table
+
+_NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,10 @@ class PointCloud:
     features: str | Sequence[str] | ArrayLike | None = None
 
 
-def weights_of(cloud: PointCloud, count: int, name: str) -> np.ndarray:
+def weights_of(cloud: PointCloud, table: Table | None, count: int, name: str) -> np.ndarray:
     given: Any = np.ones(count) if cloud.weights is None else cloud.weights
     if isinstance(given, str):
-        table = _table(cloud, name)
+        table = _required(table, name)
         given = table.numbers([table.required(given)])[:, 0]
     weights = _plain(given)
     if weights.dtype.kind not in "biuf" or weights.shape != (count,):
@@ -47,14 +50,13 @@ def weights_of(cloud: PointCloud, count: int, name: str) -> np.ndarray:
     return weights / weights.sum()
 
 
-def features_of(cloud: PointCloud, count: int, name: str) -> np.ndarray | None:
+def features_of(cloud: PointCloud, table: Table | None, count: int, name: str) -> np.ndarray | None:
     """(N,) names of classes, or (N, F) amounts."""
     if cloud.features is None:
         return None
     features = _plain([cloud.features] if isinstance(cloud.features, str) else cloud.features)
-    is_file = isinstance(cloud.points, str | os.PathLike)
-    if isinstance(cloud.features, str) or (is_file and features.dtype.kind == "U" and len(features) != count):
-        features = _columns(_table(cloud, name), features.tolist())
+    if isinstance(cloud.features, str) or (table and features.dtype.kind == "U" and len(features) != count):
+        features = _columns(_required(table, name), features.tolist())
     if features.ndim not in (1, 2) or len(features) != count or not features.size:
         raise InputError(f"{name}: needs a feature or a row of them for each of its {count} points")
     if features.ndim == 1 and features.dtype.kind != "f":
@@ -68,8 +70,7 @@ def _plain(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
-def _table(cloud: PointCloud, name: str) -> Table:
-    table = read_point_file(cloud.points).table if isinstance(cloud.points, str | os.PathLike) else None
+def _required(table: Table | None, name: str) -> Table:
     if table is None:
         raise InputError(f"{name}: is no table, so it has no columns to take weights or features from")
     return table
@@ -79,8 +80,9 @@ def _columns(table: Table, headings: Sequence[str]) -> np.ndarray:
     indices = [table.required(heading) for heading in headings]
     cells = [row[indices[0]] for row in table.rows]
     if len(indices) == 1 and not all(is_number(cell) or is_missing(cell) for cell in set(cells)):
-        return np.array(cells)
-    numbers = table.numbers(indices)
+        return np.array([" ".join(normalize("NFKC", cell).split()) for cell in cells])
+    if np.isnan(numbers := table.numbers(indices)).all():
+        raise InputError(f"{table.name}: the column {headings[0]!r} is empty")
     if len(indices) == 1 and not (np.nan_to_num(numbers) % 1).any():
         return np.char.mod("%.0f", numbers[:, 0])
     return numbers
@@ -95,8 +97,13 @@ def channels(first: np.ndarray | None, second: np.ndarray | None, names: Sequenc
     both = np.concatenate([first, second])
     if both.ndim == 1:
         codes = np.unique(both, return_inverse=True)[1]
-        if not np.intersect1d(codes[: len(first)], codes[len(first) :]).size:
+        sides = codes[: len(first)], codes[len(first) :]
+        alone = max(np.isin(own, other, invert=True).mean() for own, other in (sides, sides[::-1]))
+        if alone == 1:
             raise InputError(f"{names[0]} and {names[1]} have no class of points in common")
+        if alone > _NOTABLE_SHARE:
+            message = f"of {names[0]} and {names[1]}, {alone:.0%} of one's points are of classes that the other lacks"
+            warnings.warn(message, InputWarning, stacklevel=1)
         require_memory(8e4 * codes.max(), f"{names[0]}: telling {codes.max() + 1} classes apart")
         rows = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
     else:  # all amounts together count as much as being there at all

@@ -16,7 +16,7 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.header import flip_lps
 from lddmm_torch.io.meshes import Mesh, is_mesh_file, read_mesh, read_mesh_file, write_mesh
 from lddmm_torch.io.point_file import Frame
-from lddmm_torch.io.points import read_point_file, read_points, write_points
+from lddmm_torch.io.points import points_in, read_point_file, write_points
 from lddmm_torch.shapes.clouds import PointCloud, features_of, weights_of
 
 ShapeLike = str | os.PathLike[str] | Mesh | PointCloud | ArrayLike
@@ -117,21 +117,21 @@ def _array(source: ShapeLike, name: str) -> np.ndarray:
 
 def _specimens(source: ShapeLike, name: str) -> list[Shape]:
     frame: Frame | None = None
-    if isinstance(source, PointCloud):
-        shape = as_shape(source.points, name)
-        weights, features = (read(source, len(shape.points), shape.name) for read in (weights_of, features_of))
-        return [replace(shape, cells=NO_CELLS, weights=weights, features=features)]
+    cloud, table = source if isinstance(source, PointCloud) else None, None
+    source = source.points if isinstance(source, PointCloud) else source
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         if is_mesh_file(name):
             source, frame = read_mesh(name), read_mesh_file(name).frame
         else:
-            source, frame = read_points(name), read_point_file(name).frame
-            frame = "ras" if frame == "lps" else frame  # as `read_points` has turned them
-    if isinstance(source, Mesh):
+            source, table = points_in(file := read_point_file(name)), file.table
+            frame = "ras" if file.frame == "lps" else file.frame  # as `points_in` has turned them
+    if isinstance(source, Mesh) and cloud is None:
         return [Shape(_array(source.points, name), source.cells, name, frame)]
-    points = _array(source, name)
-    return [Shape(one, NO_CELLS, name, frame) for one in points.reshape(-1, *points.shape[-2:])]
+    points = _array(source.points if isinstance(source, Mesh) else source, name)
+    count = points.shape[-2]
+    more = (weights_of(cloud, table, count, name), features_of(cloud, table, count, name)) if cloud else (None, None)
+    return [Shape(one, NO_CELLS, name, frame, *more) for one in points.reshape(-1, *points.shape[-2:])]
 
 
 def _in_one_frame(shapes: Sequence[Shape]) -> list[Shape]:

@@ -59,7 +59,7 @@ class PrincipalModes(ReadOnlyArrays):
             )
             for label, geodesic in zip(labels, self.geodesics, strict=False):
                 (staging / label).mkdir()
-                geodesic.write(staging / label)
+                geodesic._write(staging / label)
             ends = [[_shown(geodesic, time) for time in (-_DEVIATIONS, 0, _DEVIATIONS)] for geodesic in self.geodesics]
             write_modes_page(self.names, self.scores, self.explained, ends, _DEVIATIONS, staging / PAGE)
             record = {"subjects": len(self.names), "variances": self.variances, "explained_variance": self.explained}
@@ -94,7 +94,7 @@ def principal_modes(sample: Any, *, modes: int = 4, device: str | torch.device =
         values, vectors = values[:kept], vectors[:, :kept]
         vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(0), range(kept)])  # the farthest subject is positive
         directions = (tangent.combined(vector / (count - 1) ** 0.5) for vector in vectors.T[:modes])
-        geodesics = tuple(map(tangent.base.with_covector, directions))
+        geodesics = tuple(map(tangent.base._with_covector, directions))
     return PrincipalModes(
         names=tangent.names, scores=vectors * values**0.5, variances=values / (count - 1), geodesics=geodesics
     )

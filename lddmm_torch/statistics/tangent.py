@@ -74,7 +74,7 @@ class TangentSample:
         """(n, n): ⟨m_i, K m_j⟩."""
         count, rows = len(self.momenta), []
         for some in self.momenta.split(16):  # in float64, which TF32 cannot round, and so a few at a time
-            velocities = torch.cat([self.base.velocity(p).flatten(1) for p in some.split(1)]).double()
+            velocities = torch.cat([self.base._velocity(p).flatten(1) for p in some.split(1)]).double()
             rows.append(torch.cat([velocities @ p.flatten(1).double().T for p in self.momenta.split(16)], 1))
         matrix = torch.cat(rows).view(count, count).cpu().numpy()
         return (matrix + matrix.T) / 2
@@ -95,10 +95,10 @@ def _of_atlas(folder: Path, record: dict[str, Any], device: torch.device) -> Tan
     else:  # an atlas with noise, or of an earlier release
         results = (RegistrationGeodesic.from_result(RegistrationResult.load(subject), device) for subject in subjects)
         start = shot_afresh(next(results))
-        base, kernel = start.with_covector(start.covector), dict[str, Any](start.result.kernel or {})
+        base, kernel = start._with_covector(start._covector), dict[str, Any](start.result.kernel or {})
         images = (shot_afresh(result, **kernel, choose_kernel=False).momentum for result in results)
-    require_memory(len(rows) * base.covector.nbytes, f"{folder}: keeping the momenta of {len(rows)} subjects")
-    momenta = base.covector.repeat(len(rows), 1, 1)
+    require_memory(len(rows) * base._covector.nbytes, f"{folder}: keeping the momenta of {len(rows)} subjects")
+    momenta = base._covector.repeat(len(rows), 1, 1)
     for row, image in zip(momenta[1:], images, strict=True):
         if image.array.shape != base.momentum.array.shape or not image.grid.matches(base.momentum.grid):
             raise InputError(f"{image.name}: lies on other nodes than the first subject's momentum")

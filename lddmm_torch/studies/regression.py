@@ -64,7 +64,7 @@ class Regression(ReadOnlyArrays):
                 zip(self.names, self.times, self.residuals, strict=True),
             )
             span = self.times.min(), self.times.max()
-            self.geodesic.write(staging, observations=len(self.names), observed_times=span, explained=self.explained)
+            self.geodesic._write(staging, observations=len(self.names), observed_times=span, explained=self.explained)
 
 
 def regress(
@@ -130,7 +130,7 @@ def _fitted(sample: TangentSample, times: np.ndarray) -> tuple[Regression, Geode
     centring, products = np.eye(count) - mean, sample.products()
     left = centring - np.outer(spans, slope)
     misses, whole = (np.diag(rows @ products @ rows.T).clip(0) for rows in (left, centring))
-    geodesic = sample.base.with_covector(sample.combined(slope), float(times.mean()))
+    geodesic = sample.base._with_covector(sample.combined(slope), float(times.mean()))
     explained = float(1 - misses.sum() / whole.sum()) if whole.any() else 0.0
     fit = Regression(geodesic=geodesic, names=sample.names, times=times, residuals=misses**0.5, explained=explained)
-    return fit, sample.base.with_covector(sample.combined(mean))
+    return fit, sample.base._with_covector(sample.combined(mean))

@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from geodesic_cases import curve, outline
 from phantoms import bend, centred_grid
 from textures import noisy_pair
 from torch.overrides import TorchFunctionMode
@@ -17,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch_rules import is_refused, is_rounded
 
-from lddmm_torch import Image, ops
+from lddmm_torch import Geodesic, Image, match_shapes, mean_shape, ops, parallel_transport, principal_modes
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.matching import solver
 from lddmm_torch.matching.displacements import searched_map
@@ -253,3 +254,19 @@ def test_strings_share_their_launches(away, pair, monkeypatch, method):
 
     monkeypatch.setattr(solver, "evolve", counted)
     assert launches(2) == launches(7)
+
+
+def test_geodesics_and_their_statistics_mix_no_devices(away, pair, monkeypatch):
+    for module in "geodesics.opening", "statistics.tangent", "shapes.model":
+        monkeypatch.setattr(f"lddmm_torch.{module}.choose_device", lambda _: AWAY)
+    settings = {"init": "none", "iterations": (3,), "kernel_widths": (4.0,), "time_steps": 2, "keep_failed": True}
+    for shooting in False, True:
+        geodesic = Geodesic.of(Registration(shooting=shooting, **settings)(*pair((20, 18))))
+        assert geodesic._covector.device == AWAY
+        assert all(np.isfinite(geodesic.at(time).array).all() for time in (-0.2, 1.2))
+    assert parallel_transport(geodesic, geodesic).distance == pytest.approx(geodesic.distance, rel=0.1)
+    quick = {"time_steps": 2, "iterations": 2, "device": "cuda"}
+    match = match_shapes(outline(8), outline(9, lobes=0.1), **quick)
+    assert np.isfinite(parallel_transport(match, match).at(1)).all()
+    mean = mean_shape([curve(outline(8 + n, lobes=n / 10)) for n in range(3)], align="similarity", **quick)
+    assert np.isfinite(principal_modes(mean).geodesics[0].at(1)).all()

@@ -143,4 +143,4 @@ def test_stored_strings_and_momenta_open():
     written = read_transform(STORED / "registration-2-strings/strings/1/warp.nii.gz").field.array
     np.testing.assert_allclose(strings[1].displacement.array, written, atol=1e-4)
     geodesic = Geodesic.of(STORED / "shot-2")
-    assert geodesic.with_covector(geodesic.covector).distance == pytest.approx(geodesic.distance, rel=1e-3)
+    assert geodesic._with_covector(geodesic._covector).distance == pytest.approx(geodesic.distance, rel=1e-3)

@@ -14,7 +14,7 @@ OTHER = BASE * [1.3, 0.8] + 0.3 * np.sin(2 * BASE[:, ::-1])
 
 
 def product(a, b):
-    return float((a.covector * a.velocity(b.covector)).sum())
+    return float((a._covector * a._velocity(b._covector)).sum())
 
 
 def changes(size):

@@ -57,7 +57,7 @@ def test_an_atlas_has_one_metric_and_files_for_statistics(atlas):
         own = json.loads((atlas / row["folder"] / "result.json").read_text())
         assert (own["kernel"], own["metric"]) == (record["kernel"], record["metric"])
         geodesic = Geodesic.of(atlas / row["folder"])
-        assert geodesic.with_covector(geodesic.covector).distance == pytest.approx(float(row["distance"]), rel=1e-3)
+        assert geodesic._with_covector(geodesic._covector).distance == pytest.approx(float(row["distance"]), rel=1e-3)
         jacobian = read_image(atlas / row["folder"] / "jacobian.nii.gz").array
         np.testing.assert_allclose(series.dataobj[..., 0, number], np.log(jacobian), atol=1e-6)
     assert np.corrcoef(series.get_fdata()[23:30, 27:34].mean((0, 1, 2)), SIZES)[0, 1] > 0.98

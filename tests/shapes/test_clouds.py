@@ -7,7 +7,7 @@ import pytest
 import torch
 from geodesic_cases import curve, outline, share
 
-from lddmm_torch import Geodesic, InputError, PointCloud, match_shapes
+from lddmm_torch import Geodesic, InputError, InputWarning, PointCloud, match_shapes
 from lddmm_torch.io.meshes import read_mesh
 from lddmm_torch.io.points import read_points
 from lddmm_torch.shapes.comparison import Comparison
@@ -110,3 +110,11 @@ def test_several_objects_of_all_kinds_share_one_deformation(tmp_path):
 def test_bad_clouds_are_refused(source, cause):
     with pytest.raises(InputError, match=cause):
         match_shapes(source, outline(30))
+
+
+def test_classes_that_one_cloud_lacks_are_named():
+    kinds = np.array(["B cell", "T cell"] * 12)
+    with pytest.warns(InputWarning, match="50% of one's points"):
+        match_shapes(
+            PointCloud(outline(), features=kinds), PointCloud(outline(), features=np.char.replace(kinds, "T ", "T-"))
+        )

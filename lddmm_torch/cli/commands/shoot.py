@@ -31,6 +31,6 @@ def command(
     with result_directory(output, overwrite=overwrite, inputs=[folder / RECORD]) as staging:
         from lddmm_torch.geodesics.base import Geodesic
 
-        Geodesic.of(folder, device=device).write_at(time, staging)
+        Geodesic.of(folder, device=device)._write_at(time, staging)
         write_record(staging, FORMAT, FORMAT_VERSION, {"geodesic": folder, "time": time})
     echo(f"Wrote {output}: {folder} at time {time:g}")

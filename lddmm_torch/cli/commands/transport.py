@@ -23,5 +23,5 @@ def command(
         from lddmm_torch.geodesics.transport import parallel_transport
 
         carried = parallel_transport(change, along, device=device)
-        carried.write(staging, change=change, along=along)
+        carried._write(staging, change=change, along=along)
     echo(f"Wrote {output}: a geodesic of length {carried.distance:.4g} for each unit of time")

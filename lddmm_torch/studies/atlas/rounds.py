@@ -32,15 +32,15 @@ _SCOUTS, _KERNEL_SCOUTS = 12, 5  # subjects
 def round_settings(settings: Settings, content: Content, number: int, last: bool) -> Settings:
     """A subject's settings in a round.
 
-    A template that is still blurred does not repay a close match, so the first rounds leave out the finest level and
-    most iterations. Each subject has noise of its own, named by its content: kept through the rounds at zero
-    temperature, and else fresh. Without noise the last round shoots, so that each subject has a momentum.
+    A template that is still blurred does not repay a close match, so the first rounds leave out most iterations, and
+    the very first skips the finest level. Without noise the last round shoots, so that each subject has a momentum.
+    With noise each subject has its own, named by its content: kept through the rounds at zero temperature, else fresh.
     """
     if not last:  # nothing of these rounds is written
         settings = replace(settings, keep_failed=False, error_map=False)
     if number <= _DRAFTS and not last and any(settings.iterations[:-1]):
-        draft = *(-(-count // 3) for count in settings.iterations[:-1]), 0
-        settings = replace(settings, iterations=draft, choose_kernel=settings.chooses_kernel)
+        *coarse, finest = (-(-count // 3) for count in settings.iterations)
+        settings = replace(settings, iterations=(*coarse, finest * (number > 1)), choose_kernel=settings.chooses_kernel)
     if settings.chosen_method == "beg":
         return replace(settings, shooting=True) if last and not (settings.along or settings.is_linear) else settings
     fresh = number if settings.chosen_method == "finite-temperature" else 0
