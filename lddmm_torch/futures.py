@@ -1,10 +1,12 @@
 """Keeping an executor busy without holding all of its results at once, as `Executor.map` would."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 _Future = TypeVar("_Future")
+_Result = TypeVar("_Result")
 
 
 def in_order(submit: Callable[[Any], _Future], items: Iterable[Any], window: Callable[[], int]) -> Iterator[_Future]:
@@ -16,3 +18,12 @@ def in_order(submit: Callable[[Any], _Future], items: Iterable[Any], window: Cal
             yield waiting.popleft()
     while waiting:
         yield waiting.popleft()
+
+
+def on_threads(
+    function: Callable[[Any], _Result], items: Iterable[Any], threads: int
+) -> Generator[_Result, None, None]:
+    """`map`, a few items ahead. Closing it waits for those."""
+    with ThreadPoolExecutor(threads) as pool:
+        for future in in_order(lambda item: pool.submit(function, item), items, lambda: 2 * threads + 1):
+            yield future.result()

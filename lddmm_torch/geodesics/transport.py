@@ -56,7 +56,7 @@ def parallel_transport(change: Any, along: Any, *, device: str | torch.device = 
 
 
 def _checked(found: Transported) -> Transported:
-    if (drift := energy_drift(found.squared_speeds[:, [0, -1]])) > _MOST_DRIFT:
+    if (drift := energy_drift(found.squared_speeds.cpu()[:, [0, -1]])) > _MOST_DRIFT:
         raise RegistrationError(
             "the change does not keep its length on the way, which is too rough; use a wider kernel"
         )

@@ -140,9 +140,23 @@ def register_prepared(
     """The part of a registration that needs torch. `mapper` runs the strings. A study does not `warn`: it sums up."""
     from lddmm_torch.images.pipeline import announced, register
 
+    watch = Stopwatch(progress)
     with solving_on(device) as chosen:
-        result, _ = register(fixed, moving, settings, components or Components(), chosen, Stopwatch(progress), mapper)
+        result, _ = register(fixed, moving, settings, components or Components(), chosen, watch, mapper)
+        levels = fixed.subject.levels, moving.subject.levels
+        if all(levels) and _may_be_corrected(result) and not (components and components.checked):
+            from lddmm_torch.images.slides.detail import with_detail
+
+            with watch.stage("detail"):
+                result = with_detail(result, *levels, watch.progress)
     return announced(result, warn)
+
+
+def _may_be_corrected(result: RegistrationResult) -> bool:
+    """A matrix, a geodesic, a map along one axis and a mean of strings would cease to be that."""
+    settings = result.settings
+    is_bound = settings.is_linear or settings.shooting or settings.along or settings.chosen_method != "beg"
+    return result.fixed.grid.ndim == 2 and result.verdict != "failed" and not is_bound
 
 
 @contextmanager

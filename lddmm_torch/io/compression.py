@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import struct
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from io import BufferedIOBase, BytesIO
 from pathlib import Path
@@ -13,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from isal import igzip, isal_zlib
 
-from lddmm_torch.futures import in_order
+from lddmm_torch.futures import on_threads
 
 CHUNK_BYTES = 1 << 21
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no date, so that bytes repeat
@@ -50,13 +49,6 @@ def _deflate(chunk: np.ndarray) -> tuple[bytes, int, int]:
     return packed, isal_zlib.crc32(chunk.data), len(chunk)
 
 
-def _deflate_all(chunks: Iterable[np.ndarray]) -> Iterator[tuple[bytes, int, int]]:
-    threads = min(os.cpu_count() or 1, 4)
-    with ThreadPoolExecutor(threads) as pool:
-        for future in in_order(lambda chunk: pool.submit(_deflate, chunk), chunks, lambda: 2 * threads + 1):
-            yield future.result()
-
-
 def write_arrays(arrays: Iterable[np.ndarray], path: Path, *, compress: bool) -> None:
     """Write Fortran-contiguous arrays one after another.
 
@@ -68,7 +60,7 @@ def write_arrays(arrays: Iterable[np.ndarray], path: Path, *, compress: bool) ->
             return
         file.write(_GZIP_HEADER)
         checksum = size = 0
-        for packed, chunk_checksum, length in _deflate_all(_chunks(arrays)):
+        for packed, chunk_checksum, length in on_threads(_deflate, _chunks(arrays), min(os.cpu_count() or 1, 4)):
             file.write(packed)
             checksum, size = isal_zlib.crc32_combine(checksum, chunk_checksum, length), size + length
         file.write(_LAST_BLOCK + struct.pack("<II", checksum, size & 0xFFFFFFFF))

@@ -38,6 +38,7 @@ class Header:
         time_step: seconds between the volumes of a series.
         doubt: why other tools may place the image elsewhere.
         white_is_zero: whether viewers show low values as bright, as a TIFF can ask.
+        channel_names: as an OME file states them. Red, green and blue may share one.
     """
 
     grid: Grid
@@ -48,6 +49,14 @@ class Header:
     time_step: float = 1.0
     doubt: str | None = None
     white_is_zero: bool = False
+    channel_names: tuple[str, ...] = ()
+
+    @property
+    def is_rgb(self) -> bool:
+        """Three channels are colours, unless they are named otherwise."""
+        names = [name.lower() for name in self.channel_names]
+        is_named = len(names) == 3 and names not in (["r", "g", "b"], ["red", "green", "blue"])
+        return self.channels == 3 and not self.is_series and not is_named
 
     @property
     def is_series(self) -> bool:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,35 +16,45 @@ from numpy.typing import ArrayLike
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io import dicom, itk_images, nifti, pictures, tiff
+from lddmm_torch.io import dicom, itk_images, nifti, ome_zarr, pictures, tiff
 from lddmm_torch.io.header import ChannelKind, Header, VoxelReader, flip_lps
+from lddmm_torch.io.levels import BLOCKS, Level, blocks, placed
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.nifti_headers import FSL_FIELD, NIFTYREG, RAS_DISPLACEMENT, TENSOR, nifti_header
+from lddmm_torch.io.ome_zarr import ZARR
 from lddmm_torch.io.output import atomic_file
 from lddmm_torch.io.picture_grids import PictureGrid, has_no_size, is_calibrated, picture_grid, spaced_grid
+from lddmm_torch.io.pyramids import Block, channel_groups, write_pyramid
 from lddmm_torch.io.refusals import PathLike, existing_file, has_suffix, naming
 
 NIFTI = (".nii", ".nii.gz")
 TIFF = (".tif", ".tiff")
-PICTURES = (".png", ".jpg", ".jpeg", *TIFF)
-_OPENERS = {
+_WRITTEN_PICTURES = (".png", ".jpg", ".jpeg", *TIFF, *ZARR)
+PICTURES = (*_WRITTEN_PICTURES, ".svs")
+_OPENERS: dict[tuple[str, ...], Callable[[Path], tuple[Any, ...]]] = {
     NIFTI: nifti.open_nifti,
     (".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh"): nifti.open_with_nibabel,
     (".png", ".jpg", ".jpeg"): pictures.open_picture,
-    TIFF: tiff.open_tiff,
+    (*TIFF, ".svs"): tiff.open_tiff,
+    ZARR: ome_zarr.open_zarr,
     (".mha", ".mhd", ".nrrd", ".nhdr"): itk_images.open_itk,
     dicom.DICOM: dicom.open_dicom,
 }
-_WRITTEN = (*NIFTI, ".mgz", ".mha", ".nrrd", *PICTURES)
+_WRITTEN = (*NIFTI, ".mgz", ".mha", ".nrrd", *_WRITTEN_PICTURES)
 
 
 @dataclass(frozen=True)
 class ImageFile:
-    """An image whose header has been parsed, and whose voxels are read when they are asked for."""
+    """An image whose header has been parsed, and whose voxels are read when they are asked for.
+
+    Attributes:
+        levels: from the full resolution down, if the format can be read box by box.
+    """
 
     name: str
     header: Header
     voxels: VoxelReader
+    levels: tuple[Level, ...] = ()
 
     def read(self, volume: int | None = None) -> Image:
         header = self.header
@@ -56,7 +68,8 @@ class ImageFile:
 
     def on(self, grid: Grid) -> ImageFile:
         """The same voxels on another grid of their shape."""
-        return replace(self, header=replace(self.header, grid=grid))
+        levels = placed(self.levels, self.header.grid, grid) if self.levels else ()
+        return replace(self, header=replace(self.header, grid=grid), levels=levels)
 
     def spaced(self, spacing: ArrayLike | None) -> ImageFile:
         """With pixels of this size, if it is a picture that states none."""
@@ -66,7 +79,7 @@ class ImageFile:
 
 
 def is_image_file(path: PathLike) -> bool:
-    """Whether the name is that of an image. Any folder is taken as one of DICOM slices."""
+    """Whether the name is that of an image. Any folder but a Zarr store is taken as one of DICOM slices."""
     return any(has_suffix(path, *suffixes) for suffixes in _OPENERS) or Path(path).expanduser().is_dir()
 
 
@@ -77,13 +90,14 @@ def image_path(path: PathLike) -> Path:
         return path if path.is_dir() else existing_file(path)
 
 
-def _open(path: Path) -> tuple[Header, VoxelReader]:
-    if path.is_dir():
+def _open(path: Path) -> tuple[Any, ...]:
+    if path.is_dir() and not has_suffix(path, *ZARR):
         return dicom.open_dicom(path)
     for suffixes, opener in _OPENERS.items():
         if has_suffix(path, *suffixes):
             return opener(path)
-    raise InputError("not a known image format (NIfTI, .hdr/.img, MGZ, DICOM, PNG, JPEG, TIFF, MetaImage, NRRD)")
+    known = "NIfTI, .hdr/.img, MGZ, DICOM, PNG, JPEG, TIFF, SVS, OME-Zarr, MetaImage, NRRD"
+    raise InputError(f"not a known image format ({known})")
 
 
 def open_image(source: Any, name: str = "image") -> ImageFile:
@@ -153,9 +167,13 @@ def _fitted(image: Image, path: PathLike, source: Header) -> Image:
             lost = "only NIfTI can say what these values mean, so they will be read as plain vectors"
     if lost:
         warnings.warn(f"{path}: {lost}", InputWarning, stacklevel=1)
-    if has_suffix(path, *PICTURES) and isinstance(image.grid, PictureGrid) and not is_calibrated(image.grid):
-        return replace(image, grid=picture_grid(image.grid.shape))  # the user keeps track of its spacing
-    return image
+    return replace(image, grid=written_grid(image.grid, path))
+
+
+def written_grid(grid: Grid, path: PathLike) -> Grid:
+    """A picture states no spacing that only the user has given, who keeps track of it."""
+    is_given = has_suffix(path, *PICTURES) and isinstance(grid, PictureGrid) and not is_calibrated(grid)
+    return picture_grid(grid.shape) if is_given else grid
 
 
 def write_like(image: Image, path: PathLike, source: Header) -> None:
@@ -174,6 +192,12 @@ def write_like(image: Image, path: PathLike, source: Header) -> None:
                 nifti.write_nifti(raw, [image.channels_first] if interleaved else image.channels_first, temporary)
             elif has_suffix(path, ".mgz"):
                 nifti.write_mgz(image, header, temporary)
+            elif has_suffix(path, *ZARR):
+                size, array = BLOCKS[image.grid.ndim], np.moveaxis(image.channels_first, 0, -1)
+                boxes = itertools.product(blocks(image.grid.shape, size), channel_groups(header))
+                parts = (Block(box, group, array[*box, group]) for box, group in boxes)
+                may_be_labels = channels == 1 and dtype.kind in "iu"
+                write_pyramid(parts, size, header, temporary, is_labels=may_be_labels)
             elif has_suffix(path, *TIFF):
                 tiff.write_tiff(image, header, temporary)
             elif has_suffix(path, *PICTURES):

@@ -6,6 +6,7 @@ import json
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,8 @@ def _numbers(lines: list[str]) -> np.ndarray:
         raise InputError(str(error)) from None
 
 
-def open_markups(path: Path, text: str) -> PointFile:
+def open_markups(path: Path, document: dict[str, Any]) -> PointFile:
     """All control points of all markups, in order."""
-    document = json.loads(text)
     points, to_ras = [], []
     for markup in document["markups"]:
         system, unit = str(markup.get("coordinateSystem", "LPS")).strip().upper(), markup.get("coordinateUnits", "mm")

@@ -15,7 +15,7 @@ import numpy as np
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.compression import through_memory
-from lddmm_torch.io.refusals import PathLike
+from lddmm_torch.io.refusals import PathLike, has_suffix
 from lddmm_torch.io.replacing import FILES_KEY, RECORD, Inputs, files_below, parse_record, replace_results, unique_name
 
 
@@ -57,13 +57,19 @@ def refuse_existing(path: PathLike, *, overwrite: bool, inputs: Iterable[object]
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path of the same name, which replaces `path` if the block succeeds."""
+    """Yield a temporary path of the same name, which replaces `path` if the block succeeds.
+
+    A Zarr store counts as one file.
+    """
     path = expanded(path)
     with _staging(path, path.absolute().parent) as folder:
-        if path.is_dir():
+        is_store = has_suffix(path, ".zarr") and any((path / mark).is_file() for mark in (".zgroup", "zarr.json"))
+        if path.is_dir() and not is_store:
             raise InputError(f"{path}: is a directory, not a file")
         yield folder / path.name
         path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() and (folder / path.name).is_dir():
+            path.rename(folder / "earlier")
         (folder / path.name).replace(path)
 
 

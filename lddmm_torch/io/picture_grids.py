@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.errors import InputError
+from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.io.header import flip_lps_matrix
+from lddmm_torch.io.levels import reduced_grid
 
 KEEPS_SPACING = "states its own pixel size, which the given spacing does not change"
 
@@ -16,6 +18,25 @@ KEEPS_SPACING = "states its own pixel size, which the given spacing does not cha
 @dataclass(frozen=True, eq=False)
 class PictureGrid(Grid):
     """The grid of a PNG, JPEG or TIFF, formats that have no origin and no orientation."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReducedGrid(PictureGrid):
+    """That of a slide's coarser level, in the world of its `full` resolution."""
+
+    full: PictureGrid
+
+
+def full_grid(grid: Grid) -> Grid:
+    return grid.full if isinstance(grid, ReducedGrid) else grid
+
+
+def scaled_grid(grid: Grid, factor: np.ndarray) -> PictureGrid:
+    """In a world whose lengths are that many times as large."""
+    affine = homogeneous(np.diag(factor), 0) @ grid.affine
+    if isinstance(grid, ReducedGrid):
+        return ReducedGrid(grid.shape, affine, full=scaled_grid(grid.full, factor))
+    return PictureGrid(grid.shape, affine)
 
 
 def picture_grid(shape: tuple[int, ...], spacing: ArrayLike = 1.0) -> PictureGrid:
@@ -51,18 +72,60 @@ def has_no_size(grid: Grid | None) -> bool:
 
 def is_calibrated(grid: Grid | None) -> bool:
     """Whether it is a picture whose own file states the pixel size."""
-    return isinstance(grid, PictureGrid) and not grid.affine[:-1, -1].any() and not is_in_pixels(grid)
+    if not isinstance(grid, PictureGrid) or is_in_pixels(grid):
+        return False
+    return not np.allclose(_corner(grid), _corner(picture_grid(grid.shape)), rtol=0, atol=1e-4)
+
+
+def _corner(grid: Grid) -> np.ndarray:
+    return grid.to_world([-0.5] * grid.ndim)
 
 
 def picture_unit(grid: Grid) -> str:
     """The unit of length of a picture, whose grid may have been through another format."""
-    if is_in_pixels(grid):
+    if is_in_pixels(full_grid(grid)):
         return "px"
     return "mm" if is_calibrated(PictureGrid(grid.shape, grid.affine)) else "units"
 
 
 def measured_like(grid: Grid, other: Grid | None) -> Grid:
     """`other` if both are the same picture but one states no size, as a PNG mask of a calibrated TIFF. Else `grid`."""
-    if other is None or grid.shape != other.shape or not isinstance(grid, PictureGrid) or not is_picture(other):
+    if other is None or grid.ndim != other.ndim or not isinstance(grid, PictureGrid) or not is_picture(other):
+        return grid
+    if grid.shape != other.shape:  # it may be a thumbnail
+        step = _step_to_cover(grid, other)
+        if grid.ndim == 2 and is_in_pixels(grid) and is_calibrated(other) and _covers(grid, step, other):
+            return PictureGrid(grid.shape, reduced_grid(other, grid.shape, step / other.spacing).affine)
         return grid
     return grid if is_in_pixels(grid) == is_in_pixels(other) else PictureGrid(other.shape, other.affine)
+
+
+def _step_to_cover(grid: Grid, other: Grid) -> np.ndarray:
+    return np.full(grid.ndim, (other.shape * other.spacing)[:2].sum() / sum(grid.shape[:2]))
+
+
+def _covers(grid: Grid, step: np.ndarray, other: Grid) -> bool:
+    """Whether pixels of that size make a picture as wide and as high as the other, to within the larger pixel."""
+    gaps = np.abs(grid.shape * step - other.shape * other.spacing)
+    return bool((gaps <= 1.001 * np.maximum(step, other.spacing))[:2].all())
+
+
+def laid_over(grid: Grid, known: Grid, spacing: ArrayLike | None) -> Grid:
+    """A calibrated picture in the world of a transform that was found for the `known` one, such as its thumbnail."""
+    if grid.ndim != known.ndim or grid.matches(known):
+        return grid
+    if is_calibrated(PictureGrid(known.shape, known.affine)):
+        # Each is measured from the centre of its own first pixel, but it is their corners that coincide.
+        if grid.affine[:-1, -1].any() or not _covers(grid, grid.spacing, known):
+            return grid
+        shift = (_corner(known) - _corner(grid)) * (np.arange(grid.ndim) < 2)
+        return PictureGrid(grid.shape, homogeneous(grid.affine[:-1, :-1], shift))
+    if spacing is not None:  # the transform knows nothing of the size that the file states
+        return spaced_grid(grid.shape, spacing)
+    for step in np.ones(grid.ndim), grid.spacing, _step_to_cover(grid, known):
+        if _covers(grid, step, known):
+            return spaced_grid(grid.shape, step)
+    raise InputError(
+        "the transform was found for pictures that state no pixel size, and this one is no enlargement of them; "
+        "give the size of its pixels in their units with --spacing"
+    )

@@ -31,6 +31,7 @@ _HEADINGS: dict[str, Frame | None] = {
     "r a s": "ras",
     "x y z": None,
     "x y": None,
+    "pxl_col_in_fullres pxl_row_in_fullres": "pixel",  # Visium
     "col row plane": "pixel",
     "col row z": "pixel",
     "col row": "pixel",
@@ -83,6 +84,8 @@ def _named_columns(table: Table) -> tuple[list[int], Frame | None] | None:
 def _coordinate_columns(table: Table) -> tuple[list[int], Frame | None]:
     if named := _named_columns(table):
         return named
+    if not table.header and len(table.rows[0]) == 6 and re.fullmatch(r"[ACGT]{8,}-\d+", table.rows[0][0]):
+        return [5, 4], "pixel"  # Visium's older list of spots, each with its barcode
     shares = {
         index: sum(map(is_number, cells)) / sum(not is_missing(cell) for cell in cells)
         for index, cells in enumerate(zip(*table.rows, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.io.geojson import open_geojson
 from lddmm_torch.io.landmarks import ELASTIX_START, open_elastix, open_markups, open_tps
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.output import write_npy
@@ -20,7 +22,7 @@ from lddmm_torch.io.tables import write_table
 from lddmm_torch.io.text import SPREADSHEETS, read_text
 from lddmm_torch.transforms.slices import into_plane, plane_of
 
-POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts", ".xyz", ".dat", ".npy", ".fcsv", ".json", ".tps")
+POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts", ".xyz", ".dat", ".npy", ".fcsv", ".json", ".geojson", ".tps")
 
 
 def is_point_file(path: PathLike) -> bool:
@@ -47,8 +49,9 @@ def read_point_file(path: PathLike) -> PointFile:
         if has_suffix(path, ".npy"):
             return _open_array(path)
         text = read_text(path)
-        if has_suffix(path, ".json"):
-            return open_markups(path, text)
+        if has_suffix(path, ".json", ".geojson"):
+            document = json.loads(text)
+            return (open_geojson if isinstance(document, list) or "type" in document else open_markups)(path, document)
         if has_suffix(path, ".tps"):
             return open_tps(path, text)
         return open_elastix(path, text) if ELASTIX_START.match(text) else open_point_table(path, text)

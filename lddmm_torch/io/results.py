@@ -14,6 +14,7 @@ from lddmm_torch.io.fields import read_displacement
 from lddmm_torch.io.header import flip_lps
 from lddmm_torch.io.images import read_header
 from lddmm_torch.io.output import RECORD, expanded, read_record
+from lddmm_torch.io.picture_grids import PictureGrid, ReducedGrid
 from lddmm_torch.io.refusals import PathLike, naming
 from lddmm_torch.transforms.base import AffineTransform, DisplacementTransform
 from lddmm_torch.transforms.kernel_flow import KernelFlow
@@ -69,8 +70,22 @@ def read_result_affine(folder: PathLike) -> AffineTransform:
         return AffineTransform(record["affine"])
 
 
+def full_grids_record(grids: dict[str, Grid]) -> dict[str, Any]:
+    """The entry of result.json for those of the images that were slides."""
+    full = {role: grid.full for role, grid in grids.items() if isinstance(grid, ReducedGrid)}
+    return {"full_grids": {role: {"shape": x.shape, "affine": x.affine} for role, x in full.items()}} if full else {}
+
+
+def recorded_full_grid(folder: PathLike, record: dict[str, Any], role: str) -> PictureGrid | None:
+    with naming(Path(folder) / RECORD, "the record of a registration"):
+        stated = record.get("full_grids", {}).get(role)
+        return stated and PictureGrid(stated["shape"], stated["affine"])
+
+
 def read_result_grid(folder: PathLike, *, moving: bool = False) -> Grid | None:
-    """The grid of the fixed or the moving image, if the field on it was kept. A match has neither."""
+    """The grid of the fixed or the moving image, if it is a slide or the field on it was kept. A match has neither."""
+    if (full := recorded_full_grid(folder, read_result(folder), "moving" if moving else "fixed")) is not None:
+        return full
     path = warp_file(folder, inverse=moving)
     return read_header(path).grid if path.is_file() and path.name != _FLOW else None
 

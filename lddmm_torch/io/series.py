@@ -12,18 +12,34 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.compression import CHUNK_BYTES, open_bytes
 from lddmm_torch.io.header import NO_INTENT, Header
-from lddmm_torch.io.images import ImageFile, open_image
+from lddmm_torch.io.images import TIFF, ImageFile, open_image
 from lddmm_torch.io.nifti import write_nifti
 from lddmm_torch.io.nifti_headers import nifti_header
 from lddmm_torch.io.output import write_npy
+from lddmm_torch.io.picture_grids import picture_grid
 from lddmm_torch.io.refusals import has_suffix, naming
 
 _UNPACKED = {".nii.gz": ".nii", ".mgz": ".mgh"}
 
 
+def _pages_as_frames(file: ImageFile) -> ImageFile:
+    grid = file.header.grid
+    header = replace(
+        file.header, grid=picture_grid(grid.shape[:2], grid.spacing[:2]), channels=grid.shape[2], kind="series"
+    )
+    return ImageFile(file.name, header, lambda i: file.read().array[..., slice(None) if i is None else i])
+
+
 def open_series(source: object) -> ImageFile:
-    """A file of several volumes, or an `Image` whose channels are the frames."""
+    """A file of several volumes, a TIFF of several pages, or an `Image` whose channels are the frames."""
     file = open_image(source, "series")
+    if (
+        has_suffix(file.name, *TIFF)
+        and not isinstance(source, Image)
+        and file.header.grid.ndim == 3
+        and file.header.channels == 1
+    ):
+        file = _pages_as_frames(file)
     if file.header.channels < 2 or not (file.header.is_series or isinstance(source, Image)):
         held = "one image" if file.header.channels < 2 else f"a {file.header.kind} image"
         raise InputError(f"{file.name}: holds {held}, not a series; the frames must lie along a fourth axis")

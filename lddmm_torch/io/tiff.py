@@ -1,9 +1,10 @@
-"""TIFF, with the sizes and times that ImageJ and OME-TIFF state."""
+"""TIFF, with the sizes and times that ImageJ, OME-TIFF and Aperio's SVS state."""
 
 from __future__ import annotations
 
+import re
 import warnings
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,21 +12,35 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lddmm_torch.errors import InputError, InputWarning
+from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.compression import through_memory
 from lddmm_torch.io.header import ChannelKind, Header, VoxelReader
+from lddmm_torch.io.levels import Level, StoredArray, reduced_grid, zarr_library
 from lddmm_torch.io.picture_grids import picture_grid
 from lddmm_torch.io.pictures import warn_of_others, warn_of_palette
-from lddmm_torch.io.units import is_pixels, millimetres, seconds
+from lddmm_torch.io.refusals import has_suffix
+from lddmm_torch.io.units import unit_size
 
 Steps = dict[str, tuple[float, str]]  # by axis: the distance between neighbours, and its unit
 
 _OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 
 
+def _ome_pixels(file: Any) -> ElementTree.Element:
+    return next(ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels"))
+
+
+def _channel_names(file: Any) -> tuple[str, ...]:
+    names = [channel.get("Name", "") for channel in _ome_pixels(file).iterfind("{*}Channel")] if file.is_ome else []
+    return tuple(names) if any(names) else ()
+
+
 def _stated_steps(file: Any) -> Steps:
+    if file.is_svs and (found := re.search(r"\|\s*MPP\s*=\s*([\d.]+)", file.pages.first.description)):
+        return dict.fromkeys("XY", (float(found[1]), "um"))
     if file.is_ome:
-        pixels = next(ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels")).attrib
+        pixels = _ome_pixels(file).attrib
         return {
             axis: (float(pixels[key]), pixels.get(f"{key}Unit", "s" if axis == "T" else "um"))
             for axis, key in _OME_STEPS.items()
@@ -50,10 +65,7 @@ def _step(steps: Steps, axis: str, path: Path) -> float:
         warnings.warn(f"{path}: states no size along {axis}, so that along X is used", InputWarning, stacklevel=1)
         axis = "X"
     step, unit = steps.get(axis, (1.0, "pixel"))
-    size = 1.0 if is_pixels(str(unit)) else (seconds if axis == "T" else millimetres)(str(unit))
-    if size is None:
-        warnings.warn(f"{path}: the unit {unit!r} is not known, so it is not converted", InputWarning, stacklevel=1)
-    return abs(float(step) or 1.0) * (size or 1.0)
+    return abs(float(step) or 1.0) * unit_size(str(unit), path, axis == "T")
 
 
 def _is_loose_stack(file: Any) -> bool:
@@ -63,7 +75,45 @@ def _is_loose_stack(file: Any) -> bool:
     return len({(page.shape, page.dtype) for page in file.pages}) == 1
 
 
-def open_tiff(path: Path) -> tuple[Header, VoxelReader]:
+class _Mapped:
+    """An image that is stored as it is. Each read maps the file anew, so that no pages stay in memory."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int) -> None:
+        self._open = partial(np.memmap, path, dtype, "r", offset, shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(self._open()[key])
+
+
+def _as_zarr(path: Path, level: int) -> Any:
+    import tifffile
+
+    return zarr_library().open_array(tifffile.imread(path, aszarr=True, series=0, level=level), mode="r")
+
+
+_Layout = tuple[tuple[int, ...], np.dtype, int | None]
+
+
+def _layout(level: Any) -> _Layout:
+    """Its shape, its stored type, and where it starts if it is stored as it is."""
+    return (
+        level.shape,
+        level.dtype.newbyteorder(level.parent.byteorder),
+        None if level.is_multifile else level.dataoffset,
+    )
+
+
+def _level(path: Path, number: int, layout: _Layout, axes: str, header: Header) -> Level:
+    """One of a pyramid. Its voxels are a whole number of the first level's, if that fits its shape to within one."""
+    grid, (stored, dtype, offset) = header.grid, layout
+    shape = np.array([stored[axes.index(axis)] for axis in "XYZ"[: grid.ndim]])
+    whole = np.rint(grid.shape / shape)
+    step = np.where(np.abs(grid.shape / whole - shape) < 1, whole, grid.shape / shape)
+    opener = partial(_as_zarr, path, number) if offset is None else partial(_Mapped, path, stored, dtype, offset)
+    return Level(reduced_grid(grid, shape.tolist(), step), StoredArray(opener, axes, header.channels))
+
+
+def open_tiff(path: Path) -> tuple[Header, VoxelReader, tuple[Level, ...]]:
     """A stack of pages is a volume, unless the file says that they are channels or times."""
     import tifffile
 
@@ -73,78 +123,95 @@ def open_tiff(path: Path) -> tuple[Header, VoxelReader]:
         pages = range(len(file.pages)) if _is_loose_stack(file) else None
         if pages:
             axes, shape = "Z" + first.axes, (len(pages), *first.shape)
-        else:
+        elif not file.is_svs:  # whose others are its label and pictures of the whole glass
             warn_of_others(path, len(file.series))
-        photometric = first.photometric
+        shown_as, names = first.photometric, _channel_names(file)
+        layouts = (
+            [] if pages or dtype.kind == "b" else [_layout(level) for level in series.levels if level.axes == axes]
+        )
     sizes = dict(zip(axes, shape, strict=True))
     depth = [axis for axis in sizes if axis not in "XYSCT" and sizes[axis] > 1]
     extra = [axis for axis in sizes if axis in "SCT" and sizes[axis] > 1]
     if len(depth) > 1 or len(extra) > 1 or len(sizes) < len(axes) or dtype.kind not in "biuf":
         raise InputError(f"a TIFF of {dtype} with axes {axes} is not an image or a series of images")
-    if photometric == tifffile.PHOTOMETRIC.PALETTE:
+    if shown_as == tifffile.PHOTOMETRIC.PALETTE:
         warn_of_palette(path)
     spatial = ["X", "Y", *depth]
     grid = picture_grid(tuple(sizes[a] for a in spatial), [_step(steps, a, path) for a in "XYZ"[: len(spatial)]])
-    has_alpha = photometric == tifffile.PHOTOMETRIC.RGB and sizes.get("S") == 4
+    has_alpha = shown_as == tifffile.PHOTOMETRIC.RGB and sizes.get("S") == 4
     channels = 3 if has_alpha else sizes[extra[0]] if extra else 1
     kind: ChannelKind = "scalar" if not extra else "series" if extra == ["T"] else "colour"
-    white_is_zero = photometric == tifffile.PHOTOMETRIC.MINISWHITE
     header = Header(
         grid,
         channels,
         np.dtype(np.uint8) if dtype.kind == "b" else dtype,
         kind,
         time_step=_step(steps, "T", path) if kind == "series" else 1.0,
-        white_is_zero=white_is_zero,
+        white_is_zero=shown_as == tifffile.PHOTOMETRIC.MINISWHITE,
+        channel_names=names,
     )
 
     def read(channel: int | None) -> np.ndarray:
-        try:
-            array = tifffile.imread(path, key=pages) if pages else tifffile.imread(path, series=0)
-        except (ValueError, ImportError):  # tifffile leaves LZW and JPEG to an optional package; Pillow has both
-            if axes not in ("YX", "YXS", "IYX", "QYX", "ZYX", "IYXS", "ZYXS") or (extra and dtype != np.uint8):
-                raise
-            array = _pages_by_pillow(path, sizes[depth[0]] if depth else 1).reshape(shape)
-            if white_is_zero and dtype.itemsize == 1:  # which Pillow has inverted
-                array = ~array
+        array = tifffile.imread(path, key=pages) if pages else tifffile.imread(path, series=0)
         order = [axes.index(axis) for axis in [*spatial, *extra]]
         array = np.moveaxis(array, order, range(len(order))).reshape(*grid.shape, -1).astype(header.dtype, copy=False)
         return array[..., :channels] if channel is None else array[..., channel]
 
-    return header, read
+    letters = "".join("C" if a in extra else "Z" if a in depth else a if a in "XY" else "_" for a in axes)
+    return header, read, tuple(_level(path.absolute(), *each, letters, header) for each in enumerate(layouts))
 
 
-def _pages_by_pillow(path: Path, count: int) -> np.ndarray:
-    from PIL import Image as pillow
-    from PIL import ImageSequence
-
-    with pillow.open(path) as picture:
-        return np.stack([np.asarray(page) for page in islice(ImageSequence.Iterator(picture), count)])
+def stored_axes(header: Header, order: str) -> str:
+    """tifffile's letters for the axes that the image has, in that order."""
+    channel = "S" if header.is_rgb else "T" if header.is_series else "C"
+    return "".join(axis for axis in order if axis in "XYZ"[: header.grid.ndim] + channel * (header.channels > 1))
 
 
-def _description(header: Header, axes: str, dtype: np.dtype) -> dict[str, Any]:
-    """The arguments that make tifffile state sizes and times: as ImageJ does if it knows the type, else as OME."""
+def photometric(header: Header) -> str:
+    return "rgb" if header.is_rgb else "miniswhite" if header.white_is_zero else "minisblack"
+
+
+def _steps(header: Header) -> dict[str, float]:
+    """In seconds and microns."""
     steps = {"T": header.time_step} if header.is_series and header.time_step != 1 else {}
     if not np.allclose(header.grid.spacing, 1):
-        steps |= zip("XYZ", (1e3 * header.grid.spacing).tolist(), strict=False)  # microns
+        steps |= zip("XYZ", (float(f"{1e3 * step:.12g}") for step in header.grid.spacing), strict=False)
+    return steps
+
+
+def ome_metadata(header: Header, axes: str) -> dict[str, Any]:
+    stated: dict[str, Any] = {"axes": axes} | {_OME_STEPS[axis]: step for axis, step in _steps(header).items()}
+    if len(header.channel_names) == (header.channels if "C" in axes else 1):
+        stated["Channel"] = {"Name": list(header.channel_names)}
+    return stated
+
+
+def _description(header: Header, axes: str, is_ome: bool) -> dict[str, Any]:
+    """The arguments that make tifffile state sizes and times: as ImageJ does if it can say all, else as OME."""
+    steps = _steps(header)
+    is_imagej_type = header.dtype.name in (("uint8",) if "S" in axes else ("uint8", "uint16", "float32"))
+    if is_ome or header.channel_names or (steps and not is_imagej_type):
+        return {"ome": True, "metadata": ome_metadata(header, axes)}
     if not steps:
         return {"metadata": {"axes": axes}}
-    if dtype.name not in (("uint8",) if "S" in axes else ("uint8", "uint16", "float32")):
-        return {"ome": True, "metadata": {"axes": axes} | {_OME_STEPS[axis]: step for axis, step in steps.items()}}
     stated = {"axes": axes, "unit": "um" if "X" in steps else "pixel"}
     stated |= {key: str(steps[axis]) for key, axis in [("spacing", "Z"), ("finterval", "T")] if axis in steps}
     return {"imagej": True, "resolution": [1 / steps.get(axis, 1) for axis in "XY"], "metadata": stated}
 
 
+def warn_of_lost_place(grid: Grid, name: object) -> None:
+    if not grid.matches(picture_grid(grid.shape, grid.spacing)):
+        warnings.warn(f"{name}: a TIFF keeps no origin or orientation", InputWarning, stacklevel=1)
+
+
 def write_tiff(image: Image, header: Header, path: Path) -> None:
     import tifffile
 
-    rgb = header.channels == 3 and not header.is_series
-    axes = "XYZ"[: image.grid.ndim] + ("S" if rgb else "T" if header.is_series else "C") * (header.channels > 1)
-    stored = "".join(axis for axis in "TZCYXS" if axis in axes)
+    axes, stored = stored_axes(header, "XYZTCS"), stored_axes(header, "TZCYXS")
     array = image.array.reshape(image.array.shape[: len(axes)]).transpose([axes.index(axis) for axis in stored])
-    photometric = "rgb" if rgb else "miniswhite" if header.white_is_zero else "minisblack"
+    is_ome = has_suffix(path, ".ome.tif", ".ome.tiff")
+    if is_ome or header.channel_names:  # OME has no bits
+        array = array.astype(header.dtype, copy=False)
     with through_memory(path) as stream:
-        tifffile.imwrite(stream, array, photometric=photometric, **_description(header, stored, array.dtype))
-    if not image.grid.matches(picture_grid(image.grid.shape, image.grid.spacing)):
-        warnings.warn(f"{image.name}: a TIFF keeps no origin or orientation", InputWarning, stacklevel=1)
+        tifffile.imwrite(stream, array, photometric=photometric(header), **_description(header, stored, is_ome))
+    warn_of_lost_place(image.grid, image.name)

@@ -1,6 +1,9 @@
 """Units of length and time, as files spell them."""
 
 import re
+import warnings
+
+from lddmm_torch.errors import InputWarning
 
 _PREFIXES = {
     "": 1.0,
@@ -37,3 +40,11 @@ def seconds(unit: str) -> float | None:
 
 def is_pixels(unit: str) -> bool:
     return bool(re.fullmatch(r"px|pix(els?)?|vox(els?)?", unit.strip().lower()))
+
+
+def unit_size(unit: str, name: object, is_time: bool = False) -> float:
+    """In millimetres or seconds. It is 1 for pixels, and with a warning for a unit that is not known."""
+    size = 1.0 if is_pixels(unit) else (seconds if is_time else millimetres)(unit)
+    if size is None:
+        warnings.warn(f"{name}: the unit {unit!r} is not known, so it is not converted", InputWarning, stacklevel=1)
+    return size or 1.0

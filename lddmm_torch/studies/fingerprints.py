@@ -18,7 +18,9 @@ from lddmm_torch.errors import InputError
 from lddmm_torch.images.results.outputs import OUTPUTS
 from lddmm_torch.images.settings import FIRST_PRESETS, PRESETS, Settings
 from lddmm_torch.io.images import image_path, is_image_file, open_image
+from lddmm_torch.io.ome_zarr import ZARR
 from lddmm_torch.io.refusals import existing_file, has_suffix, naming
+from lddmm_torch.io.replacing import files_below
 
 _TWO_FILES = ".hdr", ".img", ".hdr.gz", ".img.gz", ".mhd", ".nhdr"
 _LATER_SETTINGS = "transform", "along", "channel_weights", "label_weight", "error_map", "fill", "keep_strings"
@@ -41,7 +43,11 @@ def _content(path: Path) -> Content | InputError:
         path = image_path(path)
         opened = open_image(path) if is_image_file(path) else None
         voxels = prod(opened.header.grid.shape) if opened else 0
-        if opened and (path.is_dir() or has_suffix(path, *_TWO_FILES)):
+        if has_suffix(path, *ZARR):  # which may not fit in memory
+            digest = hashlib.sha256()
+            for name in files_below(path):
+                digest.update(name.encode() + hashlib.sha256((path / name).read_bytes()).digest())
+        elif opened and (path.is_dir() or has_suffix(path, *_TWO_FILES)):
             image = opened.read()
             digest = hashlib.sha256(np.ascontiguousarray(image.array).tobytes() + image.grid.affine.tobytes())
         else:

@@ -1,12 +1,15 @@
 """`lddmm apply`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from lddmm_torch.cli import options
 from lddmm_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from lddmm_torch.io.applying import Warping
 
 
 def _refuse(given: dict[str, object], source: Path, kind: str) -> None:
@@ -47,6 +50,8 @@ def command(
     frame: Annotated[
         Literal["lps", "ras"] | None, Option(help="The frame of points whose file states none. [default: lps]")
     ] = None,
+    scheduler: options.Scheduler = None,
+    quiet: options.Quiet = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")] = False,
 ) -> None:
     """Carry an image, labels, tensors, points or a mesh from the moving space to the fixed space."""
@@ -63,7 +68,7 @@ def command(
     scalar_options["--fill"] = fill != 0
     point_options: dict[str, object] = {"--frame": frame, "--destination": destination}
     if source.is_file() and (is_point_file(source) or is_mesh_file(source)):
-        _refuse({**scalar_options, "--tensor": tensor or tensor_order}, source, "points")
+        _refuse({**scalar_options, "--tensor": tensor or tensor_order, "--scheduler": scheduler}, source, "points")
         beside = applying.apply_to_points(
             route,
             source,
@@ -79,12 +84,33 @@ def command(
     elif not is_image_file(source):
         raise InputError(f"{source}: not a known format of images, points or meshes")
     elif tensor or tensor_order:
-        _refuse({**scalar_options, **point_options, "--spacing": spacing}, source, "tensors")
+        _refuse({**scalar_options, **point_options, "--spacing": spacing, "--scheduler": scheduler}, source, "tensors")
         applying.apply_to_tensors(route, source, output, order=tensor_order, reference=reference)
     else:
         _refuse(point_options, source, "an image")
         _refuse({f"--interpolation {interpolation}": labels and interpolation not in (None, "label")}, source, "labels")
         method = "label" if labels else interpolation or "linear"
-        applying.apply_to_image(
+        job = applying.plan_warping(
             route, source, output, interpolation=method, reference=reference, fill=fill, spacing=spacing
         )
+        if job.goes_by_blocks or scheduler:
+            _by_blocks(job, scheduler, quiet)
+        else:
+            applying.apply_to_image(job)
+
+
+def _by_blocks(job: "Warping", scheduler: str | None, quiet: bool) -> None:
+    from lddmm_torch.cli.progress import progress_bar
+    from lddmm_torch.images.slides.warping import apply_by_blocks
+
+    with progress_bar(quiet) as progress:
+        if scheduler is None:
+            return apply_by_blocks(job, progress)
+        if not job.file.levels:
+            raise InputError(
+                f"{job.file.name}: the workers of --scheduler read by blocks, which takes OME-Zarr or TIFF"
+            )
+        from lddmm_torch.studies.cluster import connect
+
+        with connect(scheduler) as cluster:
+            return apply_by_blocks(job, progress, cluster.map)

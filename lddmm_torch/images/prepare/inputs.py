@@ -18,8 +18,18 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.images import ImageFile, open_image
+from lddmm_torch.io.levels import Level
 from lddmm_torch.io.memory import require_memory
-from lddmm_torch.io.picture_grids import KEEPS_SPACING, has_no_size, is_calibrated, measured_like, picture_grid
+from lddmm_torch.io.picture_grids import (
+    KEEPS_SPACING,
+    ReducedGrid,
+    full_grid,
+    has_no_size,
+    is_calibrated,
+    measured_like,
+    scaled_grid,
+)
+from lddmm_torch.io.slides import reduced
 from lddmm_torch.transforms.base import AffineTransform
 from lddmm_torch.transforms.interpolation import is_inside
 
@@ -30,7 +40,8 @@ _COLOURS = 4  # red, green, blue and alpha
 class Subject:
     """An image and what goes with it. The mask is on the image's grid, and the points (N, d) are in its world.
 
-    `channels` are further images of the subject in the same world, each on its own grid.
+    `channels` are further images of the subject in the same world, each on its own grid. `levels` are those of a slide,
+    of which the image is a coarse one.
     """
 
     image: Image
@@ -39,6 +50,7 @@ class Subject:
     points: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     channels: tuple[Image, ...] = ()
+    levels: tuple[Level, ...] = ()
 
 
 def _is_path(source: Any) -> bool:
@@ -96,7 +108,7 @@ def _companion(source: Any, image: Image, name: str, spacing: ArrayLike) -> Imag
     if _is_array(source):
         array = _plain_array(source, name).squeeze()
         return Image(array, image.grid, name)
-    found = _read_beside(open_image(source, name), image, spacing)
+    found = _read_beside(open_image(source, name), image, spacing, picks=True)
     if found.array.ndim > found.grid.ndim:  # grey stored as colour
         if (found.channels_first[:3] != found.channels_first[0]).any():
             raise InputError(f"{found.name}: the {name} must have one value in each voxel")
@@ -117,8 +129,8 @@ def _channel(source: Any, image: Image, name: str, spacing: ArrayLike) -> Image:
     return _read_beside(file, image, spacing)
 
 
-def _read_beside(file: ImageFile, image: Image, spacing: ArrayLike) -> Image:
-    found = file.on(measured_like(file.header.grid, image.grid)).spaced(spacing).read()
+def _read_beside(file: ImageFile, image: Image, spacing: ArrayLike, picks: bool = False) -> Image:
+    found = reduced(file.on(measured_like(file.header.grid, full_grid(image.grid))).spaced(spacing), picks=picks).read()
     if found.grid.ndim != image.grid.ndim:
         raise InputError(f"{found.name} is {found.grid.ndim}D, but {image.name} is {image.grid.ndim}D")
     return found
@@ -137,7 +149,7 @@ def _points(source: Any, image: Image, name: str) -> np.ndarray | None:
     if _is_path(source):
         from lddmm_torch.io.points import read_image_points
 
-        return read_image_points(source, image.grid)
+        return read_image_points(source, full_grid(image.grid))
     points = _plain_array(source if _is_array(source) else np.asarray(source), name).astype(np.float64)
     if points.ndim != 2 or points.shape[1] != image.grid.ndim or not points.size or not np.isfinite(points).all():
         raise InputError(f"{name}: expected finite points of shape (N, {image.grid.ndim}), not {points.shape}")
@@ -157,6 +169,7 @@ def load_subject(
     tensors: bool = False,
 ) -> Subject:
     """The "fixed" or "moving" subject. `spacing` is that of an array, or of a picture that states none."""
+    levels: tuple[Level, ...] = ()
     if _is_array(source):
         image, doubts = _from_array(source, f"{role} image", spacing), [_shape_doubt(tuple(source.shape))]
         notes = []
@@ -164,7 +177,8 @@ def load_subject(
         file = open_image(source, f"{role} image")
         doubts = [KEEPS_SPACING if np.any(np.not_equal(spacing, 1)) and not has_no_size(file.header.grid) else None]
         is_file = _is_path(source) or isinstance(source, ImageFile)
-        image = _read(file.spaced(spacing), role, volume, tensors and is_file)
+        image = _read(reduced(file.spaced(spacing)), role, volume, tensors and is_file)
+        levels = file.levels if isinstance(image.grid, ReducedGrid) and volume is None else ()
         notes = [f"{image.name}: {file.header.doubt}"] if file.header.doubt else []  # opening has warned of it
     if tensors and image.array.shape[3:] != (6,):
         raise InputError(f"{image.name}: a tensor image is a volume with 6 values in each voxel")
@@ -178,7 +192,7 @@ def load_subject(
         notes.append(f"{image.name}: {doubt}")
         warnings.warn(notes[-1], InputWarning, stacklevel=1)
     more = (_channel(given, image, f"{role} channel {n}", spacing) for n, given in enumerate(channels, 1))
-    return Subject(image, counted, *marks, notes=tuple(notes), channels=tuple(more))
+    return Subject(image, counted, *marks, notes=tuple(notes), channels=tuple(more), levels=levels)
 
 
 def _read(file: ImageFile, role: str, volume: int | None, tensors: bool) -> Image:
@@ -208,7 +222,7 @@ def room_needed(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) -> 
     sizes = []
     for source in fixed, moving:
         if isinstance(source, ImageFile):
-            header = source.header
+            header = reduced(source).header
             sizes.append((math.prod(header.grid.shape), 1 if header.is_series else header.channels, header.grid.ndim))
         else:
             shape = source.array.shape if isinstance(source, Image) else getattr(source, "shape", ())
@@ -228,19 +242,19 @@ def require_room(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) ->
 
 def _sized_like(subject: Subject, other: Subject) -> Subject:
     """A picture that states no pixel size takes that of a calibrated partner, so that the two keep their scale."""
-    old = subject.image.grid
-    if not has_no_size(old) or not is_calibrated(other.image.grid):
+    if not has_no_size(full_grid(subject.image.grid)) or not is_calibrated(other.image.grid):
         return subject
-    step = other.image.grid.spacing
+    step = full_grid(other.image.grid).spacing
 
     def sized(image: Image | None) -> Any:
         return image and (
-            replace(image, grid=picture_grid(image.grid.shape, step)) if has_no_size(image.grid) else image
+            replace(image, grid=scaled_grid(image.grid, step)) if has_no_size(full_grid(image.grid)) else image
         )
 
     points = None if subject.points is None else subject.points * step
     channels = tuple(map(sized, subject.channels))
-    return Subject(sized(subject.image), sized(subject.mask), sized(subject.labels), points, subject.notes, channels)
+    images = {name: sized(getattr(subject, name)) for name in ("image", "mask", "labels")}
+    return replace(subject, **images, points=points, channels=channels)
 
 
 def check_pair(fixed: Subject, moving: Subject) -> tuple[Subject, Subject]:

@@ -28,8 +28,9 @@ from lddmm_torch.io.config import read_config, write_config
 from lddmm_torch.io.fields import write_affine_on, write_displacement, write_transform
 from lddmm_torch.io.images import read_image, write_image
 from lddmm_torch.io.output import read_record, write_record
+from lddmm_torch.io.picture_grids import ReducedGrid
 from lddmm_torch.io.refusals import PathLike, naming
-from lddmm_torch.io.results import REGISTRATION, VERSION
+from lddmm_torch.io.results import REGISTRATION, VERSION, full_grids_record, recorded_full_grid
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
 
@@ -113,6 +114,7 @@ def _record(result: Outcome) -> dict[str, Any]:
     record: dict[str, Any] = {
         "package_version": __version__,
         "inputs": {name: image.name for name in _INPUTS if (image := getattr(result, name)) is not None},
+        **full_grids_record({"fixed": result.fixed.grid, "moving": result.moving.grid}),
         **(result.verdict.record() if result.verdict else {}),
         **({"expected_error": result.expected_error._asdict()} if result.expected_error else {}),
         "transform": result.settings.transform,
@@ -157,7 +159,9 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
         images: dict[str, Any] = dict.fromkeys(_INPUTS)
         for role in images.keys() & record["inputs"].keys():
             stored = read_image(folder / "state" / f"{role}.nii.gz")
-            images[role] = Image(stored.array, stored.grid, record["inputs"][role])
+            grid, full = stored.grid, recorded_full_grid(folder, record, role)
+            grid = grid if full is None else ReducedGrid(grid.shape, grid.affine, full=full)
+            images[role] = Image(stored.array, grid, record["inputs"][role])
         images |= {name: read_image(path) for name in _MAPS if (path := folder / "state" / f"{name}.nii.gz").exists()}
         increments = torch.from_numpy(np.pad(arrays["increments"].astype(np.float32), [(0, 0)] * 4 + [(0, 1)]))
         flow = DiscreteFlow(increments[None], Grid(increments.shape[1:4], arrays["affine"]))
