@@ -9,6 +9,7 @@ from .geometry.image import Image as Image
 from .images.check import check_transform as check_transform
 from .images.registration import Registration as Registration
 from .images.results.result import RegistrationResult as RegistrationResult
+from .images.sections.result import SectionResult as SectionResult
 from .io.fields import read_transform as read_transform
 from .io.fields import write_transform as write_transform
 from .io.images import read_image as read_image

@@ -61,6 +61,10 @@ Spacing = Annotated[
     float | None,
     Option(metavar="S", callback=_length, help="The pixel size of pictures that state none, and of points on them."),
 ]
+Plane = Annotated[
+    Literal["axial", "coronal", "sagittal", "i", "j", "k"] | None,
+    Option(help="The plane of a section in a volume, or the voxel axis across it. [default: all are tried]"),
+]
 Outputs = Annotated[
     str | None,
     Option(

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.images.components import Components, separated
-from lddmm_torch.images.prepare.normalise import Prepared
-from lddmm_torch.images.prepare.pair import load_pair
+from lddmm_torch.images.prepare.normalise import Prepared, prepare_pair
+from lddmm_torch.images.prepare.pair import is_section, load_subjects
 from lddmm_torch.images.settings import Settings, choose_settings
 from lddmm_torch.images.stopwatch import Progress, Stopwatch
 from lddmm_torch.io.refusals import PathLike
@@ -84,12 +84,14 @@ class Registration:
         moving_points: Any = None,
         channels: Sequence[tuple[Any, Any]] = (),
         spacing: ArrayLike = 1.0,
+        plane: str | None = None,
         progress: Callable[[str, float], None] | None = None,
     ) -> Any:
         """Find the transform that brings the moving image on to the fixed one.
 
         Images, masks and labels are paths, nibabel images, `Image`s, arrays or tensors. Arrays and tensors have shape
         (*spatial) or (B, channels, *spatial). The answer is a `RegistrationResult`, or a tuple of B results if B > 1.
+        A 2D fixed image is sought in a 3D moving one, and gives a `SectionResult`.
 
         Args:
             fixed_mask: only its voxels above zero count, and likewise those of `moving_mask`.
@@ -97,20 +99,29 @@ class Registration:
             fixed_points: landmarks that steer towards `moving_points`, as files or as (N, d) world positions.
             channels: more pairs (fixed, moving) of images of the same subjects, weighted by `channel_weights`.
             spacing: of the voxels of arrays and tensors, and of pictures that state no pixel size.
+            plane: of such a section, if it is known: "axial", "coronal" or "sagittal"; or "i", "j" or "k" for the
+                volume's first, second or third axis across it.
             progress: called with the name of the current stage, and the share of it that is done.
         """
         if not isinstance(channels, Sequence) or any(not isinstance(p, tuple | list) or len(p) != 2 for p in channels):
             raise InputError("channels is a list of pairs (fixed, moving); their weights are channel_weights")
         batched = [fixed, fixed_mask, fixed_labels, *(pair[0] for pair in channels)]
         batched += [moving, moving_mask, moving_labels, *(pair[1] for pair in channels), self.components.init]
-        settings, half, results = self.settings, 3 + len(channels), []
+        settings, half = self.settings, 3 + len(channels)
+        results: list[Any] = []
         for *inputs, init in _items(batched):
             first, second = (
                 {"source": image, "mask": mask, "labels": labels, "channels": more, "points": at, "spacing": spacing}
                 for at, image, mask, labels, *more in ((fixed_points, *inputs[:half]), (moving_points, *inputs[half:]))
             )
-            pair, components = load_pair(first, second, settings), replace(self.components, init=init)
-            results.append(register_prepared(*pair, settings, self.device, progress, components=components))
+            subjects, components = load_subjects(first, second, settings), replace(self.components, init=init)
+            if is_section(subjects[0].image.grid, subjects[1].image.grid, plane):
+                from lddmm_torch.images.sections.placing import place_section
+
+                results.append(place_section(*subjects, settings, self.device, plane, progress, components))
+            else:
+                pair = prepare_pair(*subjects, settings)
+                results.append(register_prepared(*pair, settings, self.device, progress, components=components))
         return results[0] if len(results) == 1 else tuple(results)
 
 

@@ -73,7 +73,7 @@ def _takes_spacing(grid: Grid | None) -> TypeGuard[Grid]:
     return is_picture(grid) and not is_calibrated(grid)
 
 
-def _grid_at(known: Grid | None, image: Path | None, spacing: ArrayLike | None) -> Grid | None:
+def grid_at(known: Grid | None, image: Path | None, spacing: ArrayLike | None) -> Grid | None:
     """The grid at one end of a route: that of the image named for it, or else the transform's, at the spacing given."""
     if image is not None:
         with naming(image, "an image"):
@@ -82,7 +82,7 @@ def _grid_at(known: Grid | None, image: Path | None, spacing: ArrayLike | None) 
 
 
 def _output_grid(route: Route, header: Header, reference: Path | None, spacing: float | None = None) -> Grid:
-    grid = _grid_at(route.end, reference, spacing)
+    grid = grid_at(route.end, reference, spacing)
     if grid is None:
         if (last := route.steps[-1]).path.is_dir():
             last.point_map(None, None, from_start=False)  # says which of the result's files is missing
@@ -156,9 +156,7 @@ def plan_warping(
     fill: float = 0,
     spacing: float | None = None,
 ) -> Warping:
-    check_image_suffix(output)
-    if interpolation == "label" and has_suffix(output, ".jpg", ".jpeg"):
-        raise InputError(f"{output}: JPEG would change the labels; write .png or .nii.gz instead")
+    check_image_suffix(output, is_labels=interpolation == "label")
     file = open_image(source)
     header = file.header
     grid = written = _output_grid(route, header, reference, spacing)
@@ -201,7 +199,7 @@ def apply_to_tensors(
     write_tensors(resample_tensors(route.for_images(tensors.grid, grid), tensors, grid), output, order)
 
 
-def _warn_if_outside(points: np.ndarray, grid: Grid, source: Path) -> None:
+def warn_if_outside(points: np.ndarray, grid: Grid, source: Path) -> None:
     index = grid.to_index(points[~np.isnan(points).any(axis=1)])
     if np.count_nonzero(is_inside(index, grid.shape)) < len(index) / 2:
         message = "most of its points lie outside the image; if they count pixels of a larger one, see --spacing"
@@ -227,8 +225,8 @@ def apply_to_points(
     suffixes = {source.suffix.lower(), output.suffix.lower()}
     if len(suffixes) > 1 and suffixes != {".txt", ".pts"}:
         raise InputError(f"{output}: points are written in the format they came in, so end the name in {source.suffix}")
-    start = _grid_at(route.start, reference, spacing if reference else spacing or 1)
-    end = _grid_at(route.end, destination, start.spacing[0] if _takes_spacing(start) else spacing)
+    start = grid_at(route.start, reference, spacing if reference else spacing or 1)
+    end = grid_at(route.end, destination, start.spacing[0] if _takes_spacing(start) else spacing)
     counted_in = start
     if spacing and start is None and file.from_bottom is None:
         counted_in = spaced_grid((1,) * file.stored.shape[1], spacing)  # its extent does not matter
@@ -239,7 +237,7 @@ def apply_to_points(
     if points.shape[1] < transform.ndim:
         raise InputError(f"{source}: the points are 2D but the transform is 3D")
     if file.frame == "pixel" and start is not None and points.shape[1] == start.ndim:
-        _warn_if_outside(points, start, source)
+        warn_if_outside(points, start, source)
     planes = [plane_of(grid) for grid in (start, end) if grid is not None] or [np.eye(4)]
     on_slice = points.shape[1] > transform.ndim
     moved = into_plane(points, planes[0]) if on_slice else points.copy()

@@ -137,7 +137,9 @@ def as_image(source: Any, *, name: str, volume: int | None = None) -> Image:
     return source if isinstance(source, Image) and volume is None else open_image(source, name).read(volume)
 
 
-def check_image_suffix(path: PathLike) -> None:
+def check_image_suffix(path: PathLike, is_labels: bool = False) -> None:
+    if is_labels and has_suffix(path, ".jpg", ".jpeg"):
+        raise InputError(f"{path}: JPEG would change the labels; write .png or .nii.gz instead")
     if not has_suffix(path, *_WRITTEN):
         raise InputError(f"{path}: an image can be written as {' '.join(_WRITTEN)}")
 

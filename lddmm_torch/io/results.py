@@ -22,6 +22,7 @@ from lddmm_torch.transforms.kernel_flow import KernelFlow
 REGISTRATION, VERSION = "registration", 2
 MATCH, MATCH_VERSION = "lddmm-match", 2
 MEAN, MEAN_VERSION = "lddmm-mean", 1
+SECTION, SECTION_VERSION, POSITIONS = "lddmm-section", 1, "positions.nii.gz"
 ATLAS, STUDY_VERSION = "atlas", 1
 SUMMARY, SUBJECTS = "summary.csv", "subjects.csv"
 FIGURE, _FLOW = "figure.png", "flow.npz"
@@ -70,10 +71,14 @@ def read_result_affine(folder: PathLike) -> AffineTransform:
         return AffineTransform(record["affine"])
 
 
+def grid_record(grid: Grid) -> dict[str, Any]:
+    return {"shape": grid.shape, "affine": grid.affine}
+
+
 def full_grids_record(grids: dict[str, Grid]) -> dict[str, Any]:
     """The entry of result.json for those of the images that were slides."""
     full = {role: grid.full for role, grid in grids.items() if isinstance(grid, ReducedGrid)}
-    return {"full_grids": {role: {"shape": x.shape, "affine": x.affine} for role, x in full.items()}} if full else {}
+    return {"full_grids": {role: grid_record(grid) for role, grid in full.items()}} if full else {}
 
 
 def recorded_full_grid(folder: PathLike, record: dict[str, Any], role: str) -> PictureGrid | None:

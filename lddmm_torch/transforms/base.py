@@ -35,6 +35,10 @@ class Transform(ABC):
     @abstractmethod
     def ndim(self) -> int: ...
 
+    @property
+    def _moving_ndim(self) -> int:
+        return self.ndim
+
     @abstractmethod
     def map_points(self, points: ArrayLike) -> np.ndarray:
         """T(x) for points x of shape (N, d)."""
@@ -58,7 +62,8 @@ class Transform(ABC):
         "linear" and "cubic" (B-spline) give float32, or float64 from float64, and take NaN and infinity as zero.
         "label" takes the nearest voxel, so that values and their type survive.
         """
-        self._check_dimension(image.grid.ndim, image.name)
+        if image.grid.ndim != self._moving_ndim:
+            raise InputError(f"{image.name} is {image.grid.ndim}D but the transform is {self._moving_ndim}D")
         self._check_dimension(grid.ndim, "the grid")
         count = len(image.channels_first)
         dtype = interpolated_type(image, interpolation)
@@ -74,7 +79,7 @@ class Transform(ABC):
                 index = index[inside]
                 for channel, sample in samplers.items():
                     result[..., slab, channel].reshape(-1, order="F")[inside] = sample(index)
-        return Image(result if image.array.ndim > self.ndim else result[..., 0], grid, image.name)
+        return Image(result if image.array.ndim > image.grid.ndim else result[..., 0], grid, image.name)
 
     def _map_slab(self, grid: Grid, slab: slice) -> np.ndarray:
         """T at `slab_points(grid, slab)`."""

@@ -1,5 +1,6 @@
 """`lddmm apply`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -61,14 +62,28 @@ def command(
     from lddmm_torch.io.output import refuse_existing
     from lddmm_torch.io.points import is_point_file
     from lddmm_torch.io.routes import Route
+    from lddmm_torch.io.sections import holds_section, place_points, plan_cut
 
-    route, source = Route.parse([transform, *(then or [])], inverse=inverse), image_path(source)
-    refuse_existing(output, overwrite=overwrite, inputs=[source, reference, destination, *route.files])
+    folder = Path(transform).expanduser()
+    route = None if holds_section(folder) else Route.parse([transform, *(then or [])], inverse=inverse)
+    source = image_path(source)
+    if route is None:
+        unused = {
+            "--then": then,
+            "--tensor": tensor or tensor_order,
+            "--destination": destination,
+            "--scheduler": scheduler,
+        }
+        _refuse(unused | {"--inverse": inverse and not is_point_file(source)}, folder, "the result of a section")
+    files = route.files if route else list(folder.iterdir())
+    refuse_existing(output, overwrite=overwrite, inputs=[source, reference, destination, *files])
     scalar_options = {"--labels": labels, f"--interpolation {interpolation}": interpolation not in (None, "linear")}
     scalar_options["--fill"] = fill != 0
     point_options: dict[str, object] = {"--frame": frame, "--destination": destination}
     if source.is_file() and (is_point_file(source) or is_mesh_file(source)):
         _refuse({**scalar_options, "--tensor": tensor or tensor_order, "--scheduler": scheduler}, source, "points")
+        if route is None:
+            return place_points(folder, source, output, frame, reference, spacing)
         beside = applying.apply_to_points(
             route,
             source,
@@ -83,20 +98,20 @@ def command(
             print(f"The error bound of each point is in {beside}")
     elif not is_image_file(source):
         raise InputError(f"{source}: not a known format of images, points or meshes")
-    elif tensor or tensor_order:
+    elif route and (tensor or tensor_order):
         _refuse({**scalar_options, **point_options, "--spacing": spacing, "--scheduler": scheduler}, source, "tensors")
         applying.apply_to_tensors(route, source, output, order=tensor_order, reference=reference)
     else:
         _refuse(point_options, source, "an image")
         _refuse({f"--interpolation {interpolation}": labels and interpolation not in (None, "label")}, source, "labels")
         method = "label" if labels else interpolation or "linear"
-        job = applying.plan_warping(
-            route, source, output, interpolation=method, reference=reference, fill=fill, spacing=spacing
-        )
+        plan = partial(applying.plan_warping, route) if route else partial(plan_cut, folder)
+        job = plan(source, output, interpolation=method, reference=reference, fill=fill, spacing=spacing)
         if job.goes_by_blocks or scheduler:
             _by_blocks(job, scheduler, quiet)
         else:
             applying.apply_to_image(job)
+    return None
 
 
 def _by_blocks(job: "Warping", scheduler: str | None, quiet: bool) -> None:

@@ -261,7 +261,8 @@ def check_pair(fixed: Subject, moving: Subject) -> tuple[Subject, Subject]:
     """The two subjects, measured alike. Refuses those that do not go together."""
     first, second = fixed.image, moving.image
     if first.grid.ndim != second.grid.ndim:
-        raise InputError(f"{first.name} is {first.grid.ndim}D, but {second.name} is {second.grid.ndim}D")
+        advice = "; to place a section in a volume, give the section first" * (first.grid.ndim == 3)
+        raise InputError(f"{first.name} is {first.grid.ndim}D, but {second.name} is {second.grid.ndim}D{advice}")
     if (fixed.points is None) != (moving.points is None):
         raise InputError("fixed points and moving points go together")
     if fixed.points is not None and moving.points is not None and len(fixed.points) != len(moving.points):

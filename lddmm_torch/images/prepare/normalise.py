@@ -86,6 +86,12 @@ def prepare_pair(
     )
 
 
+def prepare_alone(subject: Subject) -> Prepared:
+    """An image that has no partner of its own dimension."""
+    image = _oriented(subject, grey=False, tensors=False, on_zero=True)
+    return _cropped(image, _box([image]))
+
+
 def _gathered(images: list[Prepared], settings: Settings) -> Prepared:
     main, *more = images
     notes = (note for image in images for note in image.subject.notes)

@@ -6,7 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from lddmm_torch.images.prepare.inputs import load_subject, require_room
+from lddmm_torch.errors import InputError
+from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.images.prepare.inputs import Subject, load_subject, require_room
 from lddmm_torch.images.prepare.normalise import Prepared, prepare_pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.images import open_image
@@ -25,7 +27,18 @@ def open_pair(fixed: Sources, moving: Sources, settings: Settings) -> tuple[Sour
     return fixed, moving
 
 
-def load_pair(fixed: Sources, moving: Sources, settings: Settings) -> tuple[Prepared, Prepared]:
+def load_subjects(fixed: Sources, moving: Sources, settings: Settings) -> tuple[Subject, Subject]:
     fixed, moving = open_pair(fixed, moving, settings)
     first = load_subject("fixed", **fixed, tensors=settings.tensors)
-    return prepare_pair(first, load_subject("moving", **moving, tensors=settings.tensors), settings)
+    return first, load_subject("moving", **moving, tensors=settings.tensors)
+
+
+def load_pair(fixed: Sources, moving: Sources, settings: Settings) -> tuple[Prepared, Prepared]:
+    return prepare_pair(*load_subjects(fixed, moving, settings), settings)
+
+
+def is_section(fixed: Grid, moving: Grid, plane: str | None) -> bool:
+    """Whether the pair is a section and a volume, which alone has a `plane`."""
+    if not (found := (fixed.ndim, moving.ndim) == (2, 3)) and plane is not None:
+        raise InputError("plane applies only to a 2D fixed image in a 3D moving one")
+    return found

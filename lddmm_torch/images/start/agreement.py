@@ -65,8 +65,15 @@ def _totals(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1)
 
 
-def _strength(tensors: Tensor) -> Tensor:
+def strength(tensors: Tensor) -> Tensor:
     return tensors.square().sum(1, keepdim=True)
+
+
+def deviations(products: Tensor, variance: Tensor, ndim: int) -> Tensor:
+    """Sums of products of directions, in the standard deviations that the sums of products of strengths give them."""
+    # A symmetric tensor without its trace has this many components, over which a product of unrelated ones spreads.
+    components = ndim * (ndim + 1) // 2 - 1
+    return products / (variance.clamp(min=0) / components + 1).sqrt()
 
 
 def _fast_length(size: int) -> int:
@@ -90,12 +97,7 @@ class Judge:
     def __init__(self, fixed: Volume, moving: Volume, ndim: int) -> None:
         self.grid, self.moving, self.ndim = fixed.grid, moving, ndim
         self.fixed = directions(fixed.values, fixed.mask)
-        self.strength = _strength(self.fixed)
-
-    def _deviations(self, products: Tensor, variance: Tensor) -> Tensor:
-        # A symmetric tensor without its trace has this many components, over which a product of unrelated ones spreads.
-        components = self.ndim * (self.ndim + 1) // 2 - 1
-        return products / (variance.clamp(min=0) / components + 1).sqrt()
+        self.strength = strength(self.fixed)
 
     @staticmethod
     def _independent(matrices: np.ndarray) -> np.ndarray:
@@ -105,8 +107,8 @@ class Judge:
     def __call__(self, matrices: np.ndarray, other: Volume | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The scores (B,) of the moving image or an `other`, and the correlations of the directions at shared edges."""
         moving = _moved(other or self.moving, matrices, self.grid)
-        products, both = _totals(self.fixed * moving), self.strength * _strength(moving)
-        found = torch.stack([self._deviations(products, _totals(both)), products / (_totals(both.sqrt()) + 1e-9)])
+        products, both = _totals(self.fixed * moving), self.strength * strength(moving)
+        found = torch.stack([deviations(products, _totals(both), self.ndim), products / (_totals(both.sqrt()) + 1e-9)])
         scores, correlations = found.cpu().numpy().astype(np.float64)
         return scores * self._independent(matrices), correlations
 
@@ -126,7 +128,7 @@ class Judge:
         def correlated(a: Tensor, b: Tensor) -> Tensor:
             return torch.fft.irfftn((torch.fft.rfftn(a, sizes).conj() * torch.fft.rfftn(b, sizes)).sum(1), sizes)
 
-        scores = self._deviations(correlated(self.fixed, moving), correlated(self.strength, _strength(moving)))
+        scores = deviations(correlated(self.fixed, moving), correlated(self.strength, strength(moving)), self.ndim)
         highest = scores
         for axis in range(-self.ndim, 0):
             highest = torch.maximum(highest, torch.maximum(highest.roll(1, axis), highest.roll(-1, axis)))
