@@ -313,6 +313,9 @@ WITHIN_REACH = 0.6
 CHANCE_SCORE = 5.0
 """About the highest of a million independent scores of unrelated images: √(2 ln 10⁶) standard deviations."""
 
+LUCKY_SCORE = 1.5 * CHANCE_SCORE
+"""The most that unrelated images reach when the best of all those poses is then refined."""
+
 CLEAR_SCORE, CLEAR_LEAD = 2 * CHANCE_SCORE, 1.5
 """A winner ends the search if it has that score, and this many times its best rival's. Parts of a subject that resemble
 one another, such as the two sides of an outline, give a wrong pose up to about half the score of the right one."""

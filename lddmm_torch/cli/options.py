@@ -61,6 +61,9 @@ Spacing = Annotated[
     float | None,
     Option(metavar="S", callback=_length, help="The pixel size of pictures that state none, and of points on them."),
 ]
+Thickness = Annotated[
+    float | None, Option(metavar="MM", callback=_length, help="From one section to the next. [default: a pixel]")
+]
 Plane = Annotated[
     Literal["axial", "coronal", "sagittal", "i", "j", "k"] | None,
     Option(help="The plane of a section in a volume, or the voxel axis across it. [default: all are tried]"),

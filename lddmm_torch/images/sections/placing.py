@@ -28,7 +28,7 @@ from lddmm_torch.matching.volume import Volume
 from lddmm_torch.transforms.section import SectionTransform
 
 _ANATOMICAL, _STORED = ("sagittal", "coronal", "axial"), ("i", "j", "k")  # by the axis that crosses the plane
-_LUCKY_SCORE = 1.5 * constants.CHANCE_SCORE  # the best of millions of planes, each then bent to fit
+_PARALLEL = 0.7  # a cosine
 _ALIKE_SCORE = constants.CLEAR_LEAD * constants.CLEAR_SCORE  # a wrong cut of the same organ may come near to it
 
 
@@ -66,27 +66,31 @@ def _refuse_unused(section: Subject, volume: Subject, settings: Settings, compon
         raise InputError(f"{section.labels.name}: fixed labels only serve to score moving labels, and none are given")
 
 
-def _verdict(surfaces: list[Surface], in_plane: Verdict, normals: int) -> Verdict:
-    best, *rivals = surfaces
-    figures = {"plane_score": best.score, "rival_plane_score": max((each.score for each in rivals), default=0.0)}
-    if in_plane == "failed" or best.score < _LUCKY_SCORE:
-        reason = "No cut of the volume looks like the section. Check its pixel size, and that it is tilted 15° at most."
-        return Verdict("failed", [reason], {**in_plane.figures, **figures})
-    reasons = list(in_plane.reasons)
-    if rivals and rivals[0].score > constants.CLOSE_RIVAL * best.score:
-        ways = [np.cross(*each.matrix[:3, :2].T) for each in surfaces]
+def plane_doubts(surfaces: list[Surface], normals: int) -> list[str]:
+    """Of the first of the best surfaces, which were sought in that many of the volume's planes."""
+    best, rival = surfaces[0], surfaces[-1]
+    if rival is not best and rival.score > constants.CLOSE_RIVAL * best.score:
+        ways = [np.cross(*each.matrix[:3, :2].T) for each in (best, rival)]
         cosine = ways[0] @ ways[1] / np.linalg.norm(ways, axis=1).prod()
-        if cosine < -0.7:
-            advice = "it fits nearly as well from its other side. Check which side is left."
-        else:
-            is_elsewhere = abs(cosine) < 0.7 and normals > 1
-            advice = "another fits nearly as well. " + (
-                "Name it with --plane." if is_elsewhere else "Look at the report."
-            )
-        reasons.insert(0, f"The section's plane is ambiguous: {advice}")
-    if best.score < min(_ALIKE_SCORE, constants.CLEAR_LEAD**2 * (rivals[0].score if rivals else best.score)):
-        reasons.append("The section shares little detail with its cut of the volume. Look at the report.")
-    return Verdict(GRADES[bool(reasons)], reasons, {**in_plane.figures, **figures})
+        if cosine < -_PARALLEL:
+            return [
+                "The section's plane is ambiguous: it fits nearly as well from its other side. Check which side is left."
+            ]
+        advice = "Name it with --plane." if cosine < _PARALLEL and normals > 1 else "Look at the report."
+        return [f"The section's plane is ambiguous: another fits nearly as well. {advice}"]
+    if best.score < min(_ALIKE_SCORE, constants.CLEAR_LEAD**2 * rival.score):
+        return ["The section's plane is uncertain, since it shares little detail with the volume. Look at the report."]
+    return []
+
+
+def _verdict(surfaces: list[Surface], in_plane: Verdict, normals: int) -> Verdict:
+    figures = {**in_plane.figures, "plane_score": surfaces[0].score}
+    figures["rival_plane_score"] = max((each.score for each in surfaces[1:]), default=0.0)
+    if in_plane == "failed" or surfaces[0].score < constants.LUCKY_SCORE:
+        reason = "No cut of the volume looks like the section. Check its pixel size, and that it is tilted 15° at most."
+        return Verdict("failed", [reason], figures)
+    reasons = [*plane_doubts(surfaces, normals), *in_plane.reasons]
+    return Verdict(GRADES[bool(reasons)], reasons, figures)
 
 
 def _no_finer_than(section: Subject, spacing: float) -> Subject:

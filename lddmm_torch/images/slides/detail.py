@@ -29,7 +29,7 @@ from lddmm_torch.io.refusals import naming
 from lddmm_torch.matching.volume import blurred
 from lddmm_torch.transforms.interpolation import sample_linear
 
-_FINER = 4
+_FINER = 6
 _WINDOW, _REACH, _PEAK = 64, 12, 3  # pixels: the side, the longest shift, and the radius of a peak
 _SETTLED, _CONFIRMED = 0.25, 1.5  # pixels
 _ROUNDS = 2

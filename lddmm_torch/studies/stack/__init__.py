@@ -1,0 +1,1 @@
+"""A volume from serial sections."""
