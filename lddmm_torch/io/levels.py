@@ -143,8 +143,8 @@ def placed(levels: Sequence[Level], old: Grid, new: Grid) -> tuple[Level, ...]:
     return tuple(replace(level, grid=Grid(level.grid.shape, change @ level.grid.affine)) for level in levels)
 
 
-def level_near(levels: Sequence[Level], spacing: float, picks: bool = False) -> Level:
-    """With voxels of about that size, from the coarsest level that is fine enough. Labels come from the first."""
-    limit = np.maximum(1.42 * spacing, 1.01 * levels[0].grid.spacing)
-    level = levels[0] if picks else [each for each in levels if (each.grid.spacing <= limit).all()][-1]
-    return level.binned(np.rint(spacing / level.grid.spacing), picks)
+def level_near(levels: Sequence[Level], spacing: float, picks: bool = False, most: float = 1.5) -> Level:
+    """The coarsest whose voxels are less than `most` times that size, binned likewise. Labels come from the first."""
+    limit = np.maximum(most * spacing, 1.01 * levels[0].grid.spacing)
+    level = levels[0] if picks else [each for each in levels if (each.grid.spacing < limit).all()][-1]
+    return level.binned(np.floor(spacing / level.grid.spacing + most - 1), picks)

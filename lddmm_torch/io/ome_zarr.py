@@ -86,7 +86,7 @@ def open_zarr(path: Path) -> tuple[Header, VoxelReader, tuple[Level, ...]]:
     channels, places = sizes[extra[0]] if extra else 1, [_scale_and_offset(len(axes), d, image) for d in datasets]
     grids = [
         Grid(
-            np.take(array.shape, space),
+            tuple(array.shape[axis] for axis in space),
             flip_lps_matrix(len(space)) @ homogeneous(np.diag(scale[space] * units), offset[space] * units),
         )
         for array, (scale, offset) in zip(arrays, places, strict=True)

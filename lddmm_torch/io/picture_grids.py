@@ -101,12 +101,12 @@ def measured_like(grid: Grid, other: Grid | None) -> Grid:
 
 
 def _step_to_cover(grid: Grid, other: Grid) -> np.ndarray:
-    return np.full(grid.ndim, (other.shape * other.spacing)[:2].sum() / sum(grid.shape[:2]))
+    return np.full(grid.ndim, (other.spacing * other.shape)[:2].sum() / sum(grid.shape[:2]))
 
 
 def _covers(grid: Grid, step: np.ndarray, other: Grid) -> bool:
     """Whether pixels of that size make a picture as wide and as high as the other, to within the larger pixel."""
-    gaps = np.abs(grid.shape * step - other.shape * other.spacing)
+    gaps = np.abs(step * grid.shape - other.spacing * other.shape)
     return bool((gaps <= 1.001 * np.maximum(step, other.spacing))[:2].all())
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -91,7 +91,7 @@ def _next_bins(level: Level, is_flat: bool) -> np.ndarray | None:
     return 1 + (long & (is_flat | (grid.spacing < 1.5 * grid.spacing[long].min())))
 
 
-def _tiles(level: Level, header: Header) -> Iterator[np.ndarray]:
+def _tiles(level: Level, header: Header) -> Generator[np.ndarray, None, None]:
     """In the order in which TIFF holds them. A row of blocks is read at once, but only so many tiles of it."""
     shape = level.grid.shape
     groups = [slice(None)] if header.is_rgb else [slice(c, c + 1) for c in range(header.channels)]

@@ -15,7 +15,7 @@ from lddmm_torch.io.refusals import has_suffix
 
 # Voxels, by the number of axes.
 _LARGE_PYRAMID, _LARGE_PLAIN = {2: 4e6, 3: 32e6}, {2: 100e6, 3: math.inf}
-_REGISTERED = {2: 1e6, 3: 8e6}
+_REGISTERED = {2: 0.8e6, 3: 8e6}
 _BYTES_TO_REGISTER = 200  # for each voxel
 
 

@@ -49,7 +49,8 @@ def cut(volume, axis=1, tilt=(9, -7), turn=130, depth=5):
 
 @pytest.fixture(scope="module")
 def brain(data):
-    return read_image(data / "brain3d-ibsr18" / "IBSR_01.nii.gz").array.astype(np.float32)
+    array = read_image(data / "brain3d-ibsr18" / "IBSR_01.nii.gz").array.astype(np.float32)
+    return array[ndimage.find_objects(np.uint8(array > 0))[0]]
 
 
 def mean_error(result, pixels, places):
@@ -58,10 +59,10 @@ def mean_error(result, pixels, places):
 
 @pytest.mark.parametrize(("axis", "damage"), [(0, "half"), (2, "torn")])
 def test_a_damaged_cut_of_a_real_brain_is_found(brain, axis, damage):
-    section, pixels, places = cut(brain[ndimage.find_objects(brain > 0)[0]], axis)
+    section, pixels, places = cut(brain, axis)
     u, v = np.indices(section.shape) - len(section) / 2
     kept = u > 0 if damage == "half" else np.abs(u - 0.4 * v) > 4
-    result = Registration()(section * kept, brain[ndimage.find_objects(brain > 0)[0]])
+    result = Registration()(section * kept, brain)
     shown = kept[*pixels.T.astype(int)]
     assert mean_error(result, pixels[shown], places[shown]) < 1.5
     assert result.folded_voxels == 0
@@ -168,7 +169,7 @@ def correlations(folder, planes):
 
 
 def test_planes_of_a_real_brain_come_back(tmp_path, lddmm, brain):
-    planes = np.moveaxis(brain[ndimage.find_objects(brain > 0)[0]], 2, 0)
+    planes = np.moveaxis(brain, 2, 0)
     planes = planes[len(planes) // 2 - 10 :][:20]
     run = lddmm("stack", *scattered(tmp_path, planes, 3), "-o", tmp_path / "out", "--reference", 3)
     assert run.returncode == 0 and "0 flagged" in run.stdout, run.stderr
@@ -192,10 +193,10 @@ def test_torn_and_blank_sections_are_flagged_and_spoil_no_other(tmp_path, lddmm)
         "--reference",
         files[5],
         "-o",
-        tmp_path / "8.tif",
+        tmp_path / "moved.tif",
     )
     assert lddmm(*command).returncode == 0
-    assert tifffile.imread(tmp_path / "8.tif") == pytest.approx(
+    assert tifffile.imread(tmp_path / "moved.tif") == pytest.approx(
         tifffile.imread(tmp_path / "out" / "stack.ome.tif")[8], abs=1e-3
     )
     assert "the reference is blank" in lddmm("stack", *files[1:3], "-o", tmp_path / "no", "--reference", 1).stderr

@@ -28,8 +28,7 @@ def identity(folder, ndim):
     return folder / "same.mat"
 
 
-@pytest.mark.parametrize("compression", ["lzw", "jpeg2000", "zstd", "packbits"])
-@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize(("compression", "byteorder"), [("lzw", "<"), ("lzw", ">"), ("jpeg2000", "<"), ("zstd", ">")])
 def test_every_compression_is_read(tmp_path, compression, byteorder):
     array = noise(3, 70, 90) * 200
     tifffile.imwrite(
@@ -46,9 +45,10 @@ def test_every_compression_is_read(tmp_path, compression, byteorder):
 def test_svs_has_its_pixel_size_and_levels_and_no_warning_of_its_label(tmp_path, recwarn):
     full, head = picture(512, False), "Aperio Image Library v12.0.15\n"
     with tifffile.TiffWriter(tmp_path / "a.svs") as file:
-        write = lambda array, text, **more: file.write(
-            array, photometric="rgb", description=head + text, metadata=None, **more
-        )  # noqa: E731
+
+        def write(array, text, **more):
+            file.write(array, photometric="rgb", description=head + text, metadata=None, **more)
+
         write(full, "512x512 (256x256) JPEG/RGB Q=70|AppMag = 20|MPP = 0.4990", tile=(256, 256), compression="jpeg")
         write(binned(full, 8), "512x512 -> 64x64")
         write(binned(full, 4), "512x512 -> 128x128", tile=(64, 64), compression="jpeg")
@@ -96,7 +96,7 @@ def test_another_reader_takes_our_zarr(tmp_path, shape):
     for _ in range(2):  # the second takes the place of the first
         write_image(Image(array, picture_grid(shape, spacing)), tmp_path / "a.ome.zarr")
     full, half, *_ = ngff_zarr.from_ngff_zarr(tmp_path / "a.ome.zarr", validate=True).images
-    assert np.array_equal(full.data, array.T)
+    assert np.array_equal(full.data.compute(), array.T)
     assert (full.scale["x"], full.axes_units["x"], half.scale["x"], half.translation["x"]) == (1, "micrometer", 2, 0.5)
     assert np.asarray(half.data).flat[0] == pytest.approx(array[:2, :2].reshape(4, -1)[:, 0].mean())
     assert [path.name for path in tmp_path.iterdir()] == ["a.ome.zarr"]

@@ -129,7 +129,7 @@ def test_blocks_give_what_the_whole_does(tmp_path, lddmm, monkeypatch, interpola
     monkeypatch.setitem(levels.BLOCKS, 3, (32, 32, 16))
     monkeypatch.setitem(slides._LARGE_PYRAMID, 3, 1000)
     monkeypatch.setattr(warping, "_TOLERANCE", 1e-6)
-    monkeypatch.setattr(warping, "_MOST_READ", 55_000 if interpolation == "cubic" else 9_000)
+    monkeypatch.setitem(warping._MOST_READ, 3, 55_000 if interpolation == "cubic" else 9_000)
     run = lddmm(*command, "-o", tmp_path / name, "--interpolation", interpolation, "--fill", -1)
     assert run.returncode == 0, run.stderr
     gaps = np.abs(

@@ -73,9 +73,7 @@ def plane_doubts(surfaces: list[Surface], normals: int) -> list[str]:
         ways = [np.cross(*each.matrix[:3, :2].T) for each in (best, rival)]
         cosine = ways[0] @ ways[1] / np.linalg.norm(ways, axis=1).prod()
         if cosine < -_PARALLEL:
-            return [
-                "The section's plane is ambiguous: it fits nearly as well from its other side. Check which side is left."
-            ]
+            return ["The section's plane is ambiguous: its mirror image fits nearly as well. Check which side is left."]
         advice = "Name it with --plane." if cosine < _PARALLEL and normals > 1 else "Look at the report."
         return [f"The section's plane is ambiguous: another fits nearly as well. {advice}"]
     if best.score < min(_ALIKE_SCORE, constants.CLEAR_LEAD**2 * rival.score):

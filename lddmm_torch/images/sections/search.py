@@ -59,7 +59,7 @@ class PlaneSearch:
 
     def __init__(self, volume: Volume, features: Features) -> None:
         self.features, sizes, side = features, volume.grid.spacing, features.side
-        self.spacing = float(max((volume.grid.shape * sizes).max() / features.across, sizes.min()))
+        self.spacing = float(max((sizes * volume.grid.shape).max() / features.across, sizes.min()))
         self.volume = volume.coarsened(self.spacing)
         self.centre, self.radius = mass_moments(self.volume)
         linear = self.spacing * np.eye(3)[::-1]

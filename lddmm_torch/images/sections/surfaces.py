@@ -103,10 +103,8 @@ def _fitted(
             (cost + similarity(section.values[:, :, 0], cuts()[:, :, 0], mask).sum() / area).backward()
             optimiser.step()
     ours, theirs = (directions(x, section.mask) for x in (section.values, cuts().detach()))
-    scores, found = (
-        deviations(*(x.flatten(1).sum(1) for x in (ours * theirs, strength(ours) * strength(theirs))), ndim=2),
-        [],
-    )
+    products, variances = (x.flatten(1).sum(1) for x in (ours * theirs, strength(ours) * strength(theirs)))
+    scores, found = deviations(products, variances, 2), []
     for surface, plane, own, score in zip(
         surfaces, planes.detach().double().numpy(), bend.detach(), scores, strict=True
     ):
@@ -140,7 +138,7 @@ def best_surfaces(
 ) -> list[Surface]:
     """The best surface, and then its rivals. Both images have one channel."""
     search = PlaneSearch(volume, DETAIL)
-    centre, radius = mass_moments(section.coarsened((section.grid.shape * section.grid.spacing).max() / 64))
+    centre, radius = mass_moments(section.coarsened((section.grid.spacing * section.grid.shape).max() / 64))
     probes = np.insert(centre + radius * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]), 3, 1, axis=1)
     zooms = _zooms(radius, search, has_size)
     surfaces: list[Surface] = []

@@ -23,7 +23,7 @@ from lddmm_torch.images.results.transform import FlowTransform, without_folds
 from lddmm_torch.images.slides.warping import BlockWarper, level_for, on_cores
 from lddmm_torch.images.start.agreement import directions
 from lddmm_torch.images.stopwatch import Progress
-from lddmm_torch.io.levels import BLOCKS, Box, Level, blocks, level_near, placed, reduced_grid
+from lddmm_torch.io.levels import Box, Level, blocks, level_near, placed, reduced_grid
 from lddmm_torch.io.picture_grids import full_grid
 from lddmm_torch.io.refusals import naming
 from lddmm_torch.matching.volume import blurred
@@ -32,7 +32,7 @@ from lddmm_torch.transforms.interpolation import sample_linear
 _FINER = 6
 _WINDOW, _REACH, _PEAK = 64, 12, 3  # pixels: the side, the longest shift, and the radius of a peak
 _SETTLED, _CONFIRMED = 0.25, 1.5  # pixels
-_ROUNDS = 2
+_ROUNDS, _AT_ONCE = 2, (8, 8)
 
 
 def window_shifts(fixed: np.ndarray, warped: np.ndarray) -> np.ndarray:
@@ -55,10 +55,9 @@ def window_shifts(fixed: np.ndarray, warped: np.ndarray) -> np.ndarray:
 
 def _confirmed(shifts: np.ndarray) -> np.ndarray:
     """Which windows (X, Y) have two neighbours with about the same shift."""
-    around = np.lib.stride_tricks.sliding_window_view(
-        np.pad(shifts, [(1, 1), (1, 1), (0, 0)], constant_values=np.nan), (3, 3), (0, 1)
-    )
-    return (np.linalg.norm(around - shifts[..., None, None], axis=2) < _CONFIRMED).sum((2, 3)) > 2
+    padded, (width, height) = np.pad(shifts, [(1, 1), (1, 1), (0, 0)], constant_values=np.nan), shifts.shape[:2]
+    around = np.array([padded[i : i + width, j : j + height] for i in range(3) for j in range(3)])
+    return (np.linalg.norm(around - shifts, axis=-1) < _CONFIRMED).sum(0) > 2
 
 
 def _measured(result: RegistrationResult, fixed: Level, moving: Level, windows: Grid, progress: Progress) -> np.ndarray:
@@ -79,7 +78,7 @@ def _measured(result: RegistrationResult, fixed: Level, moving: Level, windows: 
     ranges = {
         image: float(np.nanmax(image.array)) - float(np.nanmin(image.array)) for image in (result.fixed, result.moving)
     }
-    shifts, boxes = np.empty((*windows.shape, 2)), list(blocks(windows.shape, [n // _WINDOW for n in BLOCKS[2]]))
+    shifts, boxes = np.empty((*windows.shape, 2)), list(blocks(windows.shape, _AT_ONCE))
     for number, (box, found) in enumerate(zip(boxes, on_cores(measure, boxes), strict=True)):
         shifts[box] = found.reshape(shifts[box].shape)
         progress("detail", number / len(boxes))

@@ -34,10 +34,10 @@ from lddmm_torch.transforms.base import Transform
 from lddmm_torch.transforms.interpolation import Interpolation, can_hold
 
 _TOLERANCE = 0.05  # of a voxel of the source, by which the map between its nodes may miss the transform
-_MOST_READ = 1 << 23  # voxels
+_MOST_READ = {2: 1 << 20, 3: 1 << 23}  # voxels, by the number of axes
 _MARGINS = {"label": 2, "linear": 2, "cubic": 16}  # a cubic spline's coefficients fall by 0.27 with each voxel
 _SLABS = 512, 512, 16  # of a volume that becomes a TIFF, which holds plane after plane
-_MOST_THREADS = 8
+_MOST_THREADS = 4
 
 
 def on_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -52,8 +52,7 @@ def level_for(levels: tuple[Level, ...], transform: Transform, grid: Grid, picks
     """The one whose voxels are about as large as those of the grid are where the transform takes them."""
     points = spanning_grid(grid, [min(n, 5) for n in grid.shape]).points().reshape(-1, grid.ndim)
     steps = [transform.map_points(points + step) - transform.map_points(points) for step in grid.affine[:-1, :-1].T]
-    # Less than twice as large, so that nothing is averaged which interpolation can sample.
-    return level_near(levels, np.nanmedian(np.linalg.norm(steps, axis=2), axis=1).min() / 1.45, picks)
+    return level_near(levels, np.nanmedian(np.linalg.norm(steps, axis=2), axis=1).min(), picks, most=1.1)
 
 
 def _between_nodes(transform: Transform, grid: Grid, source: Grid) -> tuple[Transform, np.ndarray]:
@@ -96,7 +95,7 @@ class BlockWarper:
         high = np.clip(np.ceil(reached.max(0)) + margin + 1, 0, source.shape).astype(int)
         if (high <= low).any():
             return np.full((*grid.shape, len(range(self.level.stored.channels)[channels])), self.fill, self.dtype, "F")
-        if np.prod(high - low) > _MOST_READ:
+        if np.prod(high - low) > _MOST_READ[grid.ndim]:
             size, axis = list(grid.shape), int(np.argmax(grid.shape))
             size[axis] = -(-size[axis] // 2)
             return np.concatenate(

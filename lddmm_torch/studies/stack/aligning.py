@@ -33,18 +33,17 @@ class Alignment:
     ) -> None:
         self.sections, self.reference, self._device = sections, reference, device
         self.flags: dict[int, str] = {}
-        self._torn: set[int] = set()
+        self.poses: dict[int, np.ndarray] = {}
         self._grid, self._tell = sections[reference].image.grid, tell
         self._map = functools.cache(self._measured)
         self._links = self._among_matching()
         self._fit()
         if torn := self._lacking():
-            self._torn = set(torn)
             self.flags |= {
                 n: f"It is torn: it lacks {share:.0%} of its neighbours' tissue." for n, share in torn.items()
             }
             to_torn = [
-                link._replace(weight=_FOLLOWS * link.weight) for link in self._links if self._torn & set(link[:2])
+                link._replace(weight=_FOLLOWS * link.weight) for link in self._links if torn.keys() & set(link[:2])
             ]
             self._links = self._among(n for n in self._matching if n not in torn) + to_torn
             self._fit()

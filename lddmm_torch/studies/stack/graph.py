@@ -67,7 +67,9 @@ def fit_poses(links: Sequence[Link], anchors: Mapping[int, np.ndarray], pixel: f
         return poses
     links = [link for link in links if link.first in poses]
     for scale in np.geomspace(max(wide, pixel), pixel, _ITERATIONS):
-        entries, gaps, backs = [], [], {node: np.linalg.inv(pose) for node, pose in poses.items()}
+        entries: list[tuple[float, int, int]] = []
+        gaps: list[float] = []
+        backs = {node: np.linalg.inv(pose) for node, pose in poses.items()}
         for link in links:
             ends = (
                 apply_matrix(backs[link.first], link.probes),

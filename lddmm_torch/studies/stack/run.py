@@ -127,7 +127,7 @@ def build_stack(
         result_directory(directory, overwrite=overwrite, inputs=[*paths, volume]) as folder,
         solving_on(device) as chosen,
     ):
-        sections = [Section.read(file, (own.shape * own.spacing).max() / _SEARCHED) for file in files]
+        sections = [Section.read(file, (own.spacing * own.shape).max() / _SEARCHED) for file in files]
         alignment, guide = Alignment(sections, reference, chosen, partial(progress, "sections")), None
         if volume:
             progress("plane", 0)

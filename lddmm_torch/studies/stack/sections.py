@@ -90,4 +90,4 @@ def rigid_map(first: Section, second: Section, device: torch.device) -> np.ndarr
 def missing_share(own: np.ndarray, neighbours: Sequence[np.ndarray]) -> float:
     """Of the tissue that all the neighbours have, that where a section has none. All are `placed`."""
     shared = np.min(neighbours, 0) > _FILLED
-    return np.count_nonzero(shared & (own < _EMPTY)) / max(np.count_nonzero(shared), 1)
+    return float(np.mean(own[shared] < _EMPTY)) if shared.any() else 0.0
