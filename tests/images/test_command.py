@@ -131,7 +131,9 @@ def spoil(kind, folder):
 def test_bad_input_gets_one_line_and_leaves_nothing(lddmm, files, tmp_path, kind):
     arguments, message = spoil(kind, tmp_path)
     before = set(tmp_path.iterdir())
-    run = lddmm("register", files[0], *arguments, "-o", tmp_path / "out")
+    # A 2D image is sought in a volume, so it is the other order that is wrong.
+    images = [*arguments, files[0]] if kind == "3D" else [files[0], *arguments]
+    run = lddmm("register", *images, "-o", tmp_path / "out")
     assert run.returncode == 2 and message in run.stderr and run.stderr.count("\n") == 1
     assert set(tmp_path.iterdir()) == before
 
