@@ -101,10 +101,6 @@ def _require_room(header: Header, grid: Grid) -> None:
     require_memory(_bytes_to_resample(header, grid), f"resampling to {'×'.join(map(str, grid.shape))} voxels")
 
 
-def _is_all(array: np.ndarray, value: float) -> bool:
-    return bool(np.isnan(array).all() if np.isnan(value) else array.min() == array.max() == value)
-
-
 @dataclass(frozen=True)
 class Warping:
     """What is to become of an image.
@@ -131,15 +127,19 @@ class Warping:
         return header.dtype if is_kept or self.interpolation == "label" or header.dtype == "f8" else np.dtype("f4")
 
     @property
+    def is_of_one_dimension(self) -> bool:
+        return self.file.header.grid.ndim == self.grid.ndim == self.transform.ndim
+
+    @property
     def goes_by_blocks(self) -> bool:
-        if self.file.header.grid.ndim != self.transform.ndim or self.grid.ndim != self.transform.ndim:
+        if not self.is_of_one_dimension:
             return False
         is_large = has_suffix(self.output, *TIFF) and prod(self.grid.shape) > _LARGE_OUTPUT
         is_wanted = is_large or is_slide(self.file) or has_suffix(self.output, *ZARR)
         return is_wanted and can_go_by_blocks(_bytes_to_resample(self.file.header, self.grid))
 
     def is_blank(self, values: np.ndarray) -> bool:
-        return _is_all(values, self.fill)
+        return bool(np.isnan(values).all() if np.isnan(self.fill) else values.min() == values.max() == self.fill)
 
     def warn_of_blank(self) -> None:
         message = "nothing of it lands on the output's grid; is it in the space that the transform starts from?"

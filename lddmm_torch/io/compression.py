@@ -15,6 +15,7 @@ from isal import igzip, isal_zlib
 from lddmm_torch.futures import on_threads
 
 CHUNK_BYTES = 1 << 21
+WRITING_THREADS = min(os.cpu_count() or 1, 4)
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no date, so that bytes repeat
 _LAST_BLOCK = b"\x03\x00"
 
@@ -60,7 +61,7 @@ def write_arrays(arrays: Iterable[np.ndarray], path: Path, *, compress: bool) ->
             return
         file.write(_GZIP_HEADER)
         checksum = size = 0
-        for packed, chunk_checksum, length in on_threads(_deflate, _chunks(arrays), min(os.cpu_count() or 1, 4)):
+        for packed, chunk_checksum, length in on_threads(_deflate, _chunks(arrays), WRITING_THREADS):
             file.write(packed)
             checksum, size = isal_zlib.crc32_combine(checksum, chunk_checksum, length), size + length
         file.write(_LAST_BLOCK + struct.pack("<II", checksum, size & 0xFFFFFFFF))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import warnings
 from collections.abc import Callable
@@ -18,13 +17,13 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io import dicom, itk_images, nifti, ome_zarr, pictures, tiff
 from lddmm_torch.io.header import ChannelKind, Header, VoxelReader, flip_lps
-from lddmm_torch.io.levels import BLOCKS, Level, blocks, placed
+from lddmm_torch.io.levels import BLOCKS, Level, placed
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.nifti_headers import FSL_FIELD, NIFTYREG, RAS_DISPLACEMENT, TENSOR, nifti_header
 from lddmm_torch.io.ome_zarr import ZARR
 from lddmm_torch.io.output import atomic_file
 from lddmm_torch.io.picture_grids import PictureGrid, has_no_size, is_calibrated, picture_grid, spaced_grid
-from lddmm_torch.io.pyramids import Block, channel_groups, write_pyramid
+from lddmm_torch.io.pyramids import Block, block_parts, write_pyramid
 from lddmm_torch.io.refusals import PathLike, existing_file, has_suffix, naming
 
 NIFTI = (".nii", ".nii.gz")
@@ -196,7 +195,7 @@ def write_like(image: Image, path: PathLike, source: Header) -> None:
                 nifti.write_mgz(image, header, temporary)
             elif has_suffix(path, *ZARR):
                 size, array = BLOCKS[image.grid.ndim], np.moveaxis(image.channels_first, 0, -1)
-                boxes = itertools.product(blocks(image.grid.shape, size), channel_groups(header))
+                boxes = block_parts(image.grid.shape, size, header)
                 parts = (Block(box, group, array[*box, group]) for box, group in boxes)
                 may_be_labels = channels == 1 and dtype.kind in "iu"
                 write_pyramid(parts, size, header, temporary, is_labels=may_be_labels)

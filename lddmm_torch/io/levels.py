@@ -124,6 +124,10 @@ class Level:
             array[part] = values
         return Image(np.asarray(array), grid)
 
+    def voxels(self, channel: int | None) -> np.ndarray:
+        """As a `VoxelReader`."""
+        return self.read(channels=_ALL if channel is None else slice(channel, channel + 1)).array
+
     def _binned(self, ends: list[tuple[int, int]], channels: slice) -> np.ndarray:
         spans = list(zip(ends, self.bins, strict=False))
         if self.picks:

@@ -110,7 +110,7 @@ def open_zarr(path: Path) -> tuple[Header, VoxelReader, tuple[Level, ...]]:
         time_step=time_step,
         channel_names=names if any(names) else (),
     )
-    return header, lambda i: levels[0].read(channels=slice(None) if i is None else slice(i, i + 1)).array, levels
+    return header, levels[0].voxels, levels
 
 
 def describe(group: Any, header: Header, grids: Sequence[Grid], ranges: np.ndarray) -> None:

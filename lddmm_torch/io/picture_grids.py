@@ -47,7 +47,7 @@ def picture_grid(shape: tuple[int, ...], spacing: ArrayLike = 1.0) -> PictureGri
 def spaced_grid(shape: tuple[int, ...], spacing: ArrayLike) -> PictureGrid:
     """With the picture's corner where it is at spacing 1, so that a thumbnail covers what its original does."""
     step = Grid.regular(shape, spacing).spacing
-    return PictureGrid(shape, picture_grid(shape).resliced(shape, (step - 1) / 2, step).affine)
+    return PictureGrid(shape, reduced_grid(picture_grid(shape), shape, step).affine)
 
 
 def at_spacing(grid: Grid, spacing: ArrayLike) -> PictureGrid:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -14,6 +13,7 @@ import numpy as np
 
 from lddmm_torch.futures import on_threads
 from lddmm_torch.io import ome_zarr, tiff
+from lddmm_torch.io.compression import WRITING_THREADS
 from lddmm_torch.io.header import Header
 from lddmm_torch.io.levels import Box, Level, StoredArray, blocks, zarr_library
 from lddmm_torch.io.refusals import has_suffix
@@ -35,8 +35,9 @@ def channel_groups(header: Header) -> list[slice]:
     return [slice(first, min(first + 4, header.channels)) for first in range(0, header.channels, 4)]
 
 
-def _threads() -> int:
-    return min(os.cpu_count() or 1, 4)
+def block_parts(shape: Sequence[int], size: Sequence[int], header: Header) -> Iterator[tuple[Box, slice]]:
+    """The box and the channels of each block of an image."""
+    return ((box, group) for box in blocks(shape, size) for group in channel_groups(header))
 
 
 class _Store:
@@ -67,7 +68,7 @@ class _Store:
             return values.size
 
         done = 0
-        with closing(on_threads(write, items, _threads())) as sizes:
+        with closing(on_threads(write, items, WRITING_THREADS)) as sizes:
             for size in sizes:
                 progress((done := done + size) / (count * math.prod(grid.shape)))
         self.levels.append(Level(grid, StoredArray(lambda: array, "C" * lead + "ZYX"[-grid.ndim :], count)))
@@ -76,7 +77,7 @@ class _Store:
         """(channels, 2): the least and the greatest value of the coarsest level, for viewers to start from."""
         found = []
         for channel in range(1 if self.header.is_series else self.header.channels):
-            values = np.nan_to_num(self.levels[-1].read(channels=slice(channel, channel + 1)).array, posinf=0, neginf=0)
+            values = np.nan_to_num(self.levels[-1].voxels(channel), posinf=0, neginf=0)
             found.append((0, 255) if values.dtype == np.uint8 and self.header.is_rgb else (values.min(), values.max()))
         return np.array(found, float)
 
@@ -133,7 +134,7 @@ def _write_tiff(levels: Sequence[Level], header: Header, path: Path, progress: P
                     compression="zlib",
                     compressionargs={"level": 1},
                     predictor=header.dtype.kind in "iu" and header.dtype.itemsize < 8,
-                    maxworkers=_threads(),
+                    maxworkers=WRITING_THREADS,
                     buffersize=1 << 25,
                     **own,
                 )
@@ -155,7 +156,7 @@ def write_pyramid(
     store.add(header.grid, parts, lambda block: block, partial(progress, "warping"))
     while (bins := _next_bins(store.levels[-1], is_flat=not is_zarr)) is not None:
         level = store.levels[-1].binned(bins, picks=is_labels)
-        boxes = ((box, group) for box in blocks(level.grid.shape, chunk) for group in channel_groups(header))
+        boxes = block_parts(level.grid.shape, chunk, header)
         store.add(level.grid, boxes, partial(_read, level), partial(progress, f"level {len(store.levels)}"))
     if is_zarr:  # last, so that the group is no image before it is whole
         ome_zarr.describe(store.group, header, [level.grid for level in store.levels], store.ranges())

@@ -45,8 +45,4 @@ def reduced(file: ImageFile, *, picks: bool = False) -> ImageFile:
         spacing *= 1.01
     level = level_near(file.levels, spacing, picks)
     small = ReducedGrid(level.grid.shape, level.grid.affine, full=PictureGrid(grid.shape, grid.affine))
-    return replace(
-        file,
-        header=replace(file.header, grid=small),
-        voxels=lambda i: level.read(channels=slice(None) if i is None else slice(i, i + 1)).array,
-    )
+    return replace(file, header=replace(file.header, grid=small), voxels=level.voxels)

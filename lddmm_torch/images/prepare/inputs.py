@@ -257,6 +257,11 @@ def _sized_like(subject: Subject, other: Subject) -> Subject:
     return replace(subject, **images, points=points, channels=channels)
 
 
+def check_labels(fixed: Subject, moving: Subject) -> None:
+    if fixed.labels is not None and moving.labels is None:
+        raise InputError(f"{fixed.labels.name}: fixed labels only serve to score moving labels, and none are given")
+
+
 def check_pair(fixed: Subject, moving: Subject) -> tuple[Subject, Subject]:
     """The two subjects, measured alike. Refuses those that do not go together."""
     first, second = fixed.image, moving.image
@@ -267,6 +272,5 @@ def check_pair(fixed: Subject, moving: Subject) -> tuple[Subject, Subject]:
         raise InputError("fixed points and moving points go together")
     if fixed.points is not None and moving.points is not None and len(fixed.points) != len(moving.points):
         raise InputError(f"{len(fixed.points)} fixed points cannot be paired with {len(moving.points)} moving points")
-    if fixed.labels is not None and moving.labels is None:
-        raise InputError(f"{fixed.labels.name}: fixed labels only serve to score moving labels, and none are given")
+    check_labels(fixed, moving)
     return _sized_like(fixed, moving), _sized_like(moving, fixed)

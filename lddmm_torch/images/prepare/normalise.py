@@ -30,6 +30,7 @@ from lddmm_torch.images.prepare.view import (
     thinned,
 )
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.io.levels import grid_of
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
 
@@ -194,7 +195,7 @@ def _wanted(image: _Oriented, wanted: np.ndarray, within_mask: bool) -> np.ndarr
 
 
 def _cropped(image: _Oriented, box: tuple[slice, ...]) -> Prepared:
-    grid = image.grid.resliced([part.stop - part.start for part in box], [part.start for part in box])
+    grid = grid_of(box, image.grid)
     within = tuple(slice(max(part.start, 0), part.stop) for part in box)
     beyond = [(max(-part.start, 0), max(part.stop - n, 0)) for part, n in zip(box, image.grid.shape, strict=True)]
     mask = None if image.mask is None else np.pad(image.mask[within], beyond, "edge").astype(np.float32, order="C")

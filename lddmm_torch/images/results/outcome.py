@@ -53,6 +53,13 @@ class History:
         return self.kinetic + self.mismatch
 
 
+def dice_of(carried: Image | None, fixed: Image | None, moving: Image | None) -> Mapping[Label, float] | None:
+    """Of the `moving` labels, as they were `carried` to the fixed grid. None unless there are both maps."""
+    if carried is None or fixed is None or moving is None:
+        return None
+    return dice(on_grid(fixed, carried.grid).array, carried.array, moving.array)
+
+
 class KeptString(NamedTuple):
     """The increments of one string with its noise and without, and its momentum as particles carry it."""
 
@@ -148,9 +155,7 @@ class Outcome:
     @cached_property
     def dice(self) -> Mapping[Label, float] | None:
         """Of each label that both subjects have, if both label maps were given."""
-        if self.labels is None or self.fixed_labels is None or self.moving_labels is None:
-            return None
-        return dice(on_grid(self.fixed_labels, self.fixed.grid).array, self.labels.array, self.moving_labels.array)
+        return dice_of(self.labels, self.fixed_labels, self.moving_labels)
 
     @property
     def displacement(self) -> Image:

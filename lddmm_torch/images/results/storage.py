@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,7 +22,7 @@ from lddmm_torch.images.results.outputs import MATRIX, choose_outputs
 from lddmm_torch.images.results.transform import FlowTransform, SampledTransform
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.settings import BEFORE_CHOICES, Settings
-from lddmm_torch.images.uncertainty.labels import VolumeInterval
+from lddmm_torch.images.uncertainty.labels import Label, VolumeInterval
 from lddmm_torch.images.uncertainty.spread import Spread
 from lddmm_torch.io.config import read_config, write_config
 from lddmm_torch.io.fields import write_affine_on, write_displacement, write_transform
@@ -109,11 +109,19 @@ def _write_state(result: Outcome, folder: Path) -> None:
         np.savez(file, allow_pickle=False, **arrays)
 
 
+def inputs_record(result: object) -> dict[str, str]:
+    return {name: image.name for name in _INPUTS if (image := getattr(result, name)) is not None}
+
+
+def dice_record(dice: Mapping[Label, float] | None) -> dict[str, Any]:
+    return {"dice": np.mean(list(dice.values())), "dice_by_label": dice} if dice else {}
+
+
 def _record(result: Outcome) -> dict[str, Any]:
     history, spread, jacobian = result.history, result.spread, result.jacobian.array
     record: dict[str, Any] = {
         "package_version": __version__,
-        "inputs": {name: image.name for name in _INPUTS if (image := getattr(result, name)) is not None},
+        "inputs": inputs_record(result),
         **full_grids_record({"fixed": result.fixed.grid, "moving": result.moving.grid}),
         **(result.verdict.record() if result.verdict else {}),
         **({"expected_error": result.expected_error._asdict()} if result.expected_error else {}),
@@ -126,8 +134,7 @@ def _record(result: Outcome) -> dict[str, Any]:
         "warnings": result.warnings,
         "affine": result.affine.matrix,
     }
-    if result.dice:
-        record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
+    record |= dice_record(result.dice)
     if result.kernel:
         record["kernel"] = result.kernel
     record |= {name: value for name in ("distance", "metric") if (value := getattr(result, name)) is not None}

@@ -13,7 +13,7 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.components import Components
 from lddmm_torch.images.pipeline import announced, register
-from lddmm_torch.images.prepare.inputs import Subject, on_grid
+from lddmm_torch.images.prepare.inputs import Subject, check_labels, on_grid
 from lddmm_torch.images.prepare.normalise import prepare_alone, prepare_pair
 from lddmm_torch.images.registration import solving_on
 from lddmm_torch.images.results.verdict import GRADES, Verdict
@@ -62,8 +62,7 @@ def _refuse_unused(section: Subject, volume: Subject, settings: Settings, compon
     }
     if name := next(filter(unused.get, unused), None):
         raise InputError(f"{name} cannot be used when a 2D section is placed in a 3D volume")
-    if section.labels is not None and volume.labels is None:
-        raise InputError(f"{section.labels.name}: fixed labels only serve to score moving labels, and none are given")
+    check_labels(section, volume)
 
 
 def plane_doubts(surfaces: list[Surface], normals: int) -> list[str]:

@@ -11,12 +11,13 @@ import numpy as np
 
 from lddmm_torch import __version__
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.images.prepare.inputs import on_grid
+from lddmm_torch.images.results.outcome import dice_of
 from lddmm_torch.images.results.outputs import choose_outputs
 from lddmm_torch.images.results.result import RegistrationResult
+from lddmm_torch.images.results.storage import dice_record, inputs_record
 from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.images.uncertainty.labels import Label, dice
+from lddmm_torch.images.uncertainty.labels import Label
 from lddmm_torch.io.config import write_config
 from lddmm_torch.io.images import write_image
 from lddmm_torch.io.output import result_directory, write_record
@@ -65,9 +66,7 @@ class SectionResult:
     @cached_property
     def dice(self) -> Mapping[Label, float] | None:
         """Of each label that both have, if both label maps were given."""
-        if self.labels is None or self.fixed_labels is None or self.moving_labels is None:
-            return None
-        return dice(on_grid(self.fixed_labels, self.fixed.grid).array, self.labels.array, self.moving_labels.array)
+        return dice_of(self.labels, self.fixed_labels, self.moving_labels)
 
     @property
     def folded_voxels(self) -> int:
@@ -86,10 +85,9 @@ def write_section(result: SectionResult, folder: Path, outputs: Iterable[str] | 
         if (image := getattr(result, name)) is not None:
             write_image(image, folder / f"{name}.nii.gz", kind="vector")
     write_config(result.settings, folder / "config.yaml")
-    images = {role: getattr(result, role) for role in ("fixed", "moving", "fixed_labels", "moving_labels")}
     record = {
         "package_version": __version__,
-        "inputs": {role: image.name for role, image in images.items() if image is not None},
+        "inputs": inputs_record(result),
         "full_grids": {"fixed": grid_record(full_grid(result.fixed.grid))},
         **result.verdict.record(),
         "plane": result.transform.plane,
@@ -98,6 +96,4 @@ def write_section(result: SectionResult, folder: Path, outputs: Iterable[str] | 
         "warnings": result.warnings,
         "timings": result.timings,
     }
-    if result.dice:
-        record |= {"dice": np.mean(list(result.dice.values())), "dice_by_label": result.dice}
-    write_record(folder, SECTION, SECTION_VERSION, record)
+    write_record(folder, SECTION, SECTION_VERSION, record | dice_record(result.dice))

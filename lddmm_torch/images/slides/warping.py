@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
@@ -25,7 +24,7 @@ from lddmm_torch.io.images import TIFF, ZARR, write_like, written_grid
 from lddmm_torch.io.levels import BLOCKS, Box, Level, blocks, grid_of, in_type, level_near
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.output import atomic_file
-from lddmm_torch.io.pyramids import Block, channel_groups, write_pyramid
+from lddmm_torch.io.pyramids import Block, block_parts, write_pyramid
 from lddmm_torch.io.refusals import has_suffix, naming
 from lddmm_torch.io.tiff import warn_of_lost_place
 from lddmm_torch.matching.volume import spanning_grid
@@ -51,7 +50,8 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
 def level_for(levels: tuple[Level, ...], transform: Transform, grid: Grid, picks: bool = False) -> Level:
     """The one whose voxels are about as large as those of the grid are where the transform takes them."""
     points = spanning_grid(grid, [min(n, 5) for n in grid.shape]).points().reshape(-1, grid.ndim)
-    steps = [transform.map_points(points + step) - transform.map_points(points) for step in grid.affine[:-1, :-1].T]
+    reached = transform.map_points(points)
+    steps = [transform.map_points(points + step) - reached for step in grid.affine[:-1, :-1].T]
     return level_near(levels, np.nanmedian(np.linalg.norm(steps, axis=2), axis=1).min(), picks, most=1.1)
 
 
@@ -130,7 +130,7 @@ def gathered(parts: Iterable[Block], header: Header, name: str) -> Image:
 
 def apply_by_blocks(job: Warping, progress: Progress, mapper: Callable[..., Iterator[Block]] = on_cores) -> None:
     file, is_labels = job.file, job.interpolation == "label"
-    if file.header.grid.ndim != job.transform.ndim or job.grid.ndim != job.transform.ndim:
+    if not job.is_of_one_dimension:
         raise InputError(
             f"{file.name}: by blocks, the image and its output must be {job.transform.ndim}D, as the transform is"
         )
@@ -148,10 +148,7 @@ def apply_by_blocks(job: Warping, progress: Progress, mapper: Callable[..., Iter
             is_blank = is_blank and job.is_blank(block.values)
             yield block
 
-    groups = channel_groups(header)
-    parts: Any = mapper(
-        warper, (pair for box in blocks(job.grid.shape, size) for pair in itertools.product([box], groups))
-    )
+    parts: Any = mapper(warper, block_parts(job.grid.shape, size, header))
     with closing(parts):
         write_blocks(watched(parts), size, header, job.output, is_labels, progress)
     if is_blank:

@@ -24,7 +24,7 @@ from lddmm_torch.io.affines import write_affine
 from lddmm_torch.io.fields import write_affine_on
 from lddmm_torch.io.header import Header
 from lddmm_torch.io.images import ImageFile, open_image, write_like
-from lddmm_torch.io.levels import BLOCKS, blocks, in_type
+from lddmm_torch.io.levels import BLOCKS, blocks, in_type, reduced_grid
 from lddmm_torch.io.output import result_directory, write_record
 from lddmm_torch.io.picture_grids import has_no_size, picture_grid
 from lddmm_torch.io.pyramids import Block, channel_groups
@@ -48,11 +48,11 @@ def _opened(paths: Sequence[Path], reference: int, spacing: float | None) -> lis
     if not 0 <= reference < len(paths):
         raise InputError(f"there is no section {reference}; they are numbered from 0 to {len(paths) - 1}")
     files = [open_image(path).spaced(spacing) for path in paths]
-    first = files[reference]
+    first, most = files[reference], max(file.header.channels for file in files)
     for file in files:
         if file.header.grid.ndim != 2 or file.header.is_series:
             raise InputError(f"{file.name}: a section is one 2D image")
-        if file.header.channels not in (1, max(each.header.channels for each in files)):
+        if file.header.channels not in (1, most):
             raise InputError(f"{file.name}: has {file.header.channels} channels, where another section has more")
         if has_no_size(file.header.grid) != has_no_size(first.header.grid):
             raise InputError(
@@ -144,9 +144,10 @@ def build_stack(
             matrix = guide.matrix @ lift_matrix(grid.affine) @ np.linalg.inv(stack.affine)
             write_affine(AffineTransform(matrix), folder / "volume.mat")
         step = sections[reference].image.grid.spacing / own.spacing
-        small = grid.resliced(np.maximum(grid.shape // step, 1).tolist(), (step - 1) / 2, step)
+        small = reduced_grid(grid, np.maximum(grid.shape // step, 1).tolist(), step)
+        pictures = [section.placed(alignment.poses[number], small) for number, section in enumerate(sections)]
         notes = list(guide.doubts) if guide else []
-        if cut_off := [n for n in alignment.sound if sections[n].lost_share(alignment.poses[n], small) > _CUT_OFF]:
+        if cut_off := [n for n in alignment.sound if sections[n].lost_share(pictures[n], small) > _CUT_OFF]:
             notes.append(
                 f"Tissue of {len(cut_off)} section(s) lies beyond the reference's picture. Make room with --margin."
             )
@@ -160,7 +161,6 @@ def build_stack(
             "sections": _rows(files, alignment),
         }
         write_record(folder, FORMAT, VERSION, record)
-        pictures = [section.placed(alignment.poses[number], small) for number, section in enumerate(sections)]
         write_stack_report(record, np.array(pictures), folder / REPORT)
     for note in [*(f"section {n}, {files[n].name}: {flag}" for n, flag in sorted(alignment.flags.items())), *notes]:
         warnings.warn(note, RegistrationWarning, stacklevel=1)

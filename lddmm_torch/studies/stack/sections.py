@@ -71,9 +71,9 @@ class Section:
         """Its density on the stack's grid, and NaN beyond its own."""
         return AffineTransform(pose).resample(self.density, grid, fill=np.nan).array
 
-    def lost_share(self, pose: np.ndarray, grid: Grid) -> float:
-        """Of its tissue, that which lies outside the stack's grid."""
-        inside = np.count_nonzero(self.placed(pose, grid) > _FILLED) * grid.voxel_volume
+    def lost_share(self, placed: np.ndarray, grid: Grid) -> float:
+        """Of its tissue, that which lies outside the grid on which it was `placed`."""
+        inside = np.count_nonzero(placed > _FILLED) * grid.voxel_volume
         return 1 - inside / max(np.count_nonzero(self.density.array > _FILLED) * self.image.grid.voxel_volume, 1e-30)
 
 
