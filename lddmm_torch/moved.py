@@ -11,6 +11,7 @@ _MOVED = {
     "lddmm_torch.images.result": "lddmm_torch.images.results.result",
     "lddmm_torch.images.spread": "lddmm_torch.images.uncertainty.spread",
     "lddmm_torch.images.transform": "lddmm_torch.images.results.transform",
+    "lddmm_torch.io.picture_grids": "lddmm_torch.io.images.picture_grids",
     "lddmm_torch.transforms.inversion": "lddmm_torch.transforms.base",
 }
 _RENAMED = {"Flow": "DiscreteFlow"}

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.fields import write_displacement
-from lddmm_torch.io.images import write_image
+from lddmm_torch.io.images.files import write_image
 from lddmm_torch.io.output import result_directory, write_record
+from lddmm_torch.io.transforms.fields import write_displacement
 from lddmm_torch.transforms.base import AffineTransform, Transform
 
 LPS = np.array([-1.0, -1.0, 1.0])

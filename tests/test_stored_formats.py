@@ -22,7 +22,7 @@ def test_a_stored_registration_opens_whole(folder):
 
 
 def test_there_is_one_for_the_current_format():
-    from lddmm_torch.io.results import VERSION
+    from lddmm_torch.io.transforms.results import VERSION
 
     assert f"registration-{VERSION}" in [folder.name for folder in FOLDERS]
 

@@ -13,11 +13,11 @@ from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
 
 from lddmm_torch import __version__
 from lddmm_torch.cli import commands
 from lddmm_torch.cli.groups import with_groups
+from lddmm_torch.cli.help import GroupedCommands, GroupedOptions
 from lddmm_torch.cli.interrupts import Interrupts
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.messages import is_foreseen, one_line
@@ -25,7 +25,7 @@ from lddmm_torch.io.messages import is_foreseen, one_line
 _TRACEBACK = "--traceback"
 
 
-class _Commands(TyperGroup):
+class _Commands(GroupedCommands):
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
@@ -33,7 +33,7 @@ class _Commands(TyperGroup):
             raise OSError(f"a file or a connection ended too early ({one_line(error)})") from error
 
 
-class _Command(TyperCommand):
+class _Command(GroupedOptions):
     """typer has no type for an option that takes several values and is repeated, so its metavar counts them."""
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
@@ -61,6 +61,7 @@ def application(arguments: Sequence[str] = ()) -> typer.Typer:
     app = typer.Typer(
         cls=_Commands,
         callback=_lddmm,
+        epilog="lddmm COMMAND --help lists the options of a command, and ends with an example.",
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
@@ -68,7 +69,8 @@ def application(arguments: Sequence[str] = ()) -> typer.Typer:
     )
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     for name in [name for name in arguments[:1] if name in names] or names:
-        app.command(name, cls=_Command)(with_groups(importlib.import_module(f"{commands.__name__}.{name}").command))
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        app.command(name, cls=_Command, epilog=module.EXAMPLES)(with_groups(module.command))
     return app
 
 

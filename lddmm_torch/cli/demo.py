@@ -6,7 +6,7 @@ from lddmm_torch.cli.demo_images import demo_subjects
 from lddmm_torch.cli.progress import progress_bar
 from lddmm_torch.errors import InputError
 from lddmm_torch.images.registration import Registration
-from lddmm_torch.io.images import write_image
+from lddmm_torch.io.images.files import write_image
 from lddmm_torch.io.output import expanded, result_directory
 from lddmm_torch.io.replacing import RECORD, REPORT
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
-from lddmm_torch.images.results.outputs import OUTPUTS
+from lddmm_torch.images.results.outputs import OUTPUTS, asked_by
 from lddmm_torch.strings import methods
 
 if TYPE_CHECKING:
@@ -114,8 +114,12 @@ class Job:
 
     transform: Transform = None
     along: Annotated[
-        Literal["i", "j", "k"] | None,
-        Option(help="Deform along this voxel axis of the fixed image only. The start is then none by default."),
+        Literal["i", "j", "k", "fixed-i", "fixed-j", "fixed-k", "moving-i", "moving-j", "moving-k"] | None,
+        Option(
+            metavar="i|j|k",
+            help="Deform only along this voxel axis of the distorted image; fixed-j or moving-j says which that is. "
+            "The start is then none by default.",
+        ),
     ] = None
     init: Init = None
     method: Method = None
@@ -131,11 +135,11 @@ class Job:
     ] = False
     keep_failed: KeepFailed = False
 
-    def changes(self) -> dict[str, Any]:
-        """As arguments of `Solver.settings`."""
+    def changes(self, outputs: str | None) -> dict[str, Any]:
+        """As arguments of `Solver.settings`. To name the error map among the outputs is to ask for it."""
         changes = {key: None if value is False else value for key, value in vars(self).items()}
         changes["channel_weights"] = changes.pop("channel_weight") or None
-        return changes
+        return changes | asked_by(outputs)
 
 
 @dataclass(frozen=True)

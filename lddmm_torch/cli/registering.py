@@ -18,7 +18,7 @@ from lddmm_torch.images.registration import register_prepared
 from lddmm_torch.images.results.outputs import file_names
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.stopwatch import Progress
-from lddmm_torch.io.length_units import length_unit
+from lddmm_torch.io.images.length_units import length_unit
 from lddmm_torch.io.output import require_replaceable, result_directory
 from lddmm_torch.io.replacing import REPORT
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from lddmm_torch.images.results.result import RegistrationResult
     from lddmm_torch.images.sections.result import SectionResult
     from lddmm_torch.images.uncertainty.ensemble import Mapper
-    from lddmm_torch.io.routes import Route
+    from lddmm_torch.io.transforms.routes import Route
 
 
 def register_files(

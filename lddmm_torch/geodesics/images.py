@@ -24,9 +24,9 @@ from lddmm_torch.images.results.momenta import as_density, lattice_metric, on_pa
 from lddmm_torch.images.results.outcome import Outcome
 from lddmm_torch.images.results.storage import write_warped
 from lddmm_torch.images.results.transform import FlowTransform, without_folds
-from lddmm_torch.io.fields import write_transform
-from lddmm_torch.io.images import write_image
+from lddmm_torch.io.images.files import write_image
 from lddmm_torch.io.memory import require_memory
+from lddmm_torch.io.transforms.files import write_transform
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.nn.hamilton import kept_energy
 from lddmm_torch.nn.metrics import GaussianMetric

@@ -17,10 +17,10 @@ from lddmm_torch.geodesics.shapes import ShapeGeodesic
 from lddmm_torch.images.kernels import Metric
 from lddmm_torch.images.results.outcome import Outcome
 from lddmm_torch.images.results.result import RegistrationResult
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 from lddmm_torch.io.output import expanded, read_record
 from lddmm_torch.io.refusals import PathLike, naming
-from lddmm_torch.io.results import MATCH, MATCH_VERSION, REGISTRATION, VERSION
+from lddmm_torch.io.transforms.results import MATCH, MATCH_VERSION, REGISTRATION, VERSION
 from lddmm_torch.ops.devices import choose_device
 from lddmm_torch.shapes.inputs import Shape
 from lddmm_torch.shapes.model import shape_device

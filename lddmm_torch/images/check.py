@@ -49,7 +49,7 @@ def check_transform(
     fixed_grid, moving_grid = (side.subject.image.grid for side in pair)
     name = os.fspath(transform) if isinstance(transform, str | os.PathLike) else f"a given {type(transform).__name__}"
     if isinstance(transform, str | os.PathLike):
-        from lddmm_torch.io.routes import Route
+        from lddmm_torch.io.transforms.routes import Route
 
         transform = Route.parse([name]).for_images(moving_grid, fixed_grid)
     elif getattr(transform, "ndim", 0) > 3:

@@ -9,8 +9,6 @@ from functools import partial
 from torch.nn import Module
 
 from lddmm_torch import constants, nn
-from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import Orientation
 from lddmm_torch.images.kernels import doublings
 from lddmm_torch.images.prepare.normalise import Prepared
@@ -29,7 +27,6 @@ from lddmm_torch.nn.kernels import spectral_root
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.nn.similarity import is_plain
 from lddmm_torch.nn.terms import CalibratedTerm, DifferenceTerm, Term
-from lddmm_torch.transforms.slices import SliceGrid
 
 
 def map_spacing(settings: Settings, extent: float) -> float:
@@ -101,18 +98,6 @@ def extras_of(settings: Settings, fixed: Prepared, moving: Prepared, main: Pyram
         bind = partial(DifferenceTerm, lambda_squared=constants.LABEL_LAMBDA_SQUARED)
         extras.append(Extra(pyramid(fixed.codes, moving.codes), settings.label_weight, bind))
     return extras
-
-
-def free_axis(settings: Settings, fixed: Image) -> int | None:
-    """The axis of the prepared box that `along` names. A slice keeps the letters that its axes have in its file."""
-    if settings.along is None:
-        return None
-    letters, grid = list("ijk"), fixed.grid
-    if grid.ndim == 2:
-        del letters[grid.thin_axis if isinstance(grid, SliceGrid) and grid.thin_axis is not None else 2]
-    if settings.along not in letters:
-        raise InputError(f"along {settings.along}: {fixed.name} is 2D, with the axes {' and '.join(letters)}")
-    return 3 - grid.ndim + Orientation.standard(grid).order.index(letters.index(settings.along))
 
 
 def plan_of(settings: Settings, pyramid: Pyramid, axes: Orientation, deeper: bool = False) -> Plan:

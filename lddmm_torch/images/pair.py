@@ -63,6 +63,5 @@ def prepare(fixed: Prepared, moving: Prepared, settings: Settings, given: Compon
     if points[0] is not None and points[1] is not None:
         guides = Guides(lift_points(points[0]), lift_points(points[1]), settings.point_error or unit / 4)
     energy = model.model_of(settings, kernel, similarity, pyramid)
-    energy = replace(energy, axis=model.free_axis(settings, fixed.subject.image))
     extras = model.extras_of(settings, fixed, moving, pyramid, energy)
     return Pair(fixed, moving, settings, given, pyramid, scalars, similarity, kernel, energy, guides, extras)

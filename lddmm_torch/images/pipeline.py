@@ -11,6 +11,7 @@ from lddmm_torch.errors import RegistrationError, RegistrationWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
+from lddmm_torch.images.along import restricted
 from lddmm_torch.images.assessment import Anchor, Assessment, assess, assess_given, failure_of_start
 from lddmm_torch.images.components import Components
 from lddmm_torch.images.descent import solve
@@ -44,29 +45,45 @@ def register(
     """A transform that is only to be checked has no `select` and no `solve`."""
     checked, selection = components.checked, None
     with watch.stage("start"):
-        pair = prepare(fixed, moving, settings, replace(components, init=checked) if checked else components, device)
-        start = fit_affine(pair)
-        pair = pair.with_scalars(start.masked) if start.masked else pair
+        pair, start = _started(
+            fixed, moving, settings, replace(components, init=checked) if checked else components, device
+        )
     if checked:
-        assessment = assess_given(pair, start, checked, watch)
+        along, assessment = "", assess_given(pair, start, checked, watch)
     else:
         if (apart := failure_of_start(pair, start)) and not settings.keep_failed:
             raise _failure(moving.subject.image.name, apart)
-        with watch.stage("kernel"):
-            selection = select(pair, start, components.softness)
-        path = solve(pair, start, selection, watch, mapper)
-        assessment = assess(pair, start, selection, path, watch)
+        tried = {name: _solved(each, start, watch, mapper) for name, each in restricted(pair, start.matrix).items()}
+        along, (pair, selection, assessment) = max(tried.items(), key=lambda each: _agreement(each[1][2]))
     if checked or (settings.is_linear and _wants_error_map(settings, assessment)):
         with watch.stage("error map"):
             anchor = _afresh(pair, assessment.found)
             assessment = replace(assessment, anchor=anchor, rival=anchor.found if anchor else None)
-    return _result(pair, start, selection, assessment, watch), assessment
+    result = _result(pair, start, selection, assessment, watch)
+    return replace(result, choices={**result.choices, "along": along}) if along else result, assessment
+
+
+def _started(
+    fixed: Prepared, moving: Prepared, settings: Settings, components: Components, device: torch.device
+) -> tuple[Pair, Start]:
+    start = fit_affine(pair := prepare(fixed, moving, settings, components, device))
+    return pair.with_scalars(start.masked) if start.masked else pair, start
+
+
+def _solved(pair: Pair, start: Start, watch: Stopwatch, mapper: Mapper) -> tuple[Pair, Selection, Assessment]:
+    with watch.stage("kernel"):
+        selection = select(pair, start, pair.components.softness)
+    return pair, selection, assess(pair, start, selection, solve(pair, start, selection, watch, mapper), watch)
+
+
+def _agreement(assessment: Assessment) -> float:
+    return assessment.verdict.figures.get("edge_agreement", 0)
 
 
 def chosen_softness(fixed: Prepared, moving: Prepared, settings: Settings, device: torch.device) -> float | None:
     """What the first three steps make of a pair, if it chooses its kernel."""
-    start = fit_affine(pair := prepare(fixed, moving, settings, Components(), device))
-    pair = pair.with_scalars(start.masked) if start.masked else pair
+    pair, start = _started(fixed, moving, settings, Components(), device)
+    pair = next(iter(restricted(pair, start.matrix).values()))
     return None if failure_of_start(pair, start) else select(pair, start).evidence.get("softness")
 
 
@@ -83,7 +100,7 @@ def _afresh(pair: Pair, found: NodeMap) -> Anchor | None:
         tried.append(register(pair.fixed, pair.moving, own, Components(), found.nodes.device, Stopwatch())[1])
         if tried[-1].verdict == "good":
             break
-    return max(tried, key=lambda attempt: attempt.verdict.figures.get("edge_agreement", 0)).anchor
+    return max(tried, key=_agreement).anchor
 
 
 def _result(

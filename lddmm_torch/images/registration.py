@@ -126,6 +126,8 @@ class Registration:
 
 
 def _is_batch(x: Any) -> bool:
+    if hasattr(x, "affine") and x.ndim == 4 and not getattr(x, "is_batch", True) and x.shape[1] > 4:
+        return False  # MONAI's volume, whose channels come first
     return hasattr(x, "detach") or (hasattr(x, "dtype") and x.shape[1] <= 4)
 
 

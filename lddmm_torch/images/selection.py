@@ -96,7 +96,7 @@ def coarse_default(pair: Pair, start: Start) -> BothWays:
     """What the default finds on the coarse levels from that start, whatever the settings are."""
     settings, pyramid = Settings(), pair.scalars
     energy = model.model_of(settings, pair.kernel, model.default_similarity(settings, pyramid.unit), pyramid)
-    solver = Solver(pyramid, replace(energy, axis=pair.model.axis), start.matrix)
+    solver = Solver(pyramid, replace(energy, direction=pair.model.direction), start.matrix)
     plan = model.plan_of(settings, pyramid, Orientation.standard(pyramid.box), deeper=True)
     selection = _multiscale(settings, solver, plan)
     return solve_both_ways(selection.solver, _coarse(selection.plan))

@@ -13,8 +13,8 @@ from msgspec import Meta
 
 from lddmm_torch import constants
 from lddmm_torch.errors import InputError
-from lddmm_torch.io.config import folded, from_mapping
 from lddmm_torch.io.refusals import PathLike, suggestion
+from lddmm_torch.io.text.config import folded, from_mapping
 from lddmm_torch.strings.methods import FRESH_NOISE, Method, Optimiser, default_method
 
 _Positive = Annotated[float, Meta(gt=0, lt=1e30)]
@@ -43,7 +43,7 @@ class Settings:
     config_version: ClassVar[int] = 2
 
     transform: Literal["translation", "rigid", "similarity", "affine", "deformable"] = "deformable"
-    along: Literal["i", "j", "k"] | None = None
+    along: Literal["i", "j", "k", "fixed-i", "fixed-j", "fixed-k", "moving-i", "moving-j", "moving-k"] | None = None
     init: Literal["none", "centre", "rigid", "affine"] | tuple[tuple[float, ...], ...] = "affine"
     similarity: Literal["lncc", "ssd", "mi", "mind"] | None = None
     tensors: bool = False
@@ -173,7 +173,7 @@ def choose_settings(preset: str | Settings, config: PathLike | None, changes: Ma
     settings = preset if isinstance(preset, Settings) else PRESETS[preset]
     start_is_given = "init" in changes or settings.along is not None or settings.init != Settings.init
     if config is not None:
-        from lddmm_torch.io.safe_yaml import read_yaml
+        from lddmm_torch.io.text.yaml import read_yaml
 
         settings = _changed(settings, written := read_yaml(Path(config)), str(config))
         start_is_given |= "init" in map(folded, written)
@@ -212,8 +212,8 @@ def _start(init: Any) -> Any:
     if isinstance(init, str) and (word := init.lower().replace("center", "centre")) in _STARTS:
         return word
     if isinstance(init, str | os.PathLike):
-        from lddmm_torch.io.fields import read_transform
-        from lddmm_torch.io.results import read_result_affine
+        from lddmm_torch.io.transforms.files import read_transform
+        from lddmm_torch.io.transforms.results import read_result_affine
 
         if not os.path.exists(init):  # noqa: PTH110
             raise InputError(f"init: {init} is no file; {suggestion(str(init), _STARTS)}")

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from lddmm_torch.io.images import is_image_file
-from lddmm_torch.io.meshes import is_mesh_file
-from lddmm_torch.io.points import is_point_file
+from lddmm_torch.io.images.files import is_image_file
+from lddmm_torch.io.meshes.files import is_mesh_file
+from lddmm_torch.io.points.files import is_point_file
 
 
 def holds_image(path: Path) -> bool:

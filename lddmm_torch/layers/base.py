@@ -1,11 +1,12 @@
 """What the flow layer and the registration layer have in common."""
 
+import warnings
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from lddmm_torch.aliases import Alias
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.layers.draws import Draws, Paths
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.advection import displace
@@ -21,6 +22,14 @@ def deform(moving: Tensor, increments: Tensor, lattice: Lattice) -> tuple[Tensor
     back, forth = (displace(increments, lattice.node_spacing, backwards) for backwards in (True, False))
     warped = fields.sample(moving, back, lattice.spacing)
     return warped, fields.resize(back, lattice.shape), fields.resize(forth, lattice.shape)
+
+
+def _warn_of_spacing(affine: Tensor, spacing: Sequence[float]) -> None:
+    """For MONAI's MetaTensor. A layer's lengths are fixed when it is made, so it cannot follow each image's own."""
+    stated = affine[..., :-1, : len(spacing)].norm(dim=-2).cpu()
+    if (stated != 1).any() and not stated.allclose(stated.new_tensor(spacing), rtol=1e-3):
+        message = f"the image states the spacing {stated.tolist()}, but the layer uses {spacing}; give it spacing="
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 class LatticeLayer(Stored):
@@ -46,6 +55,8 @@ class LatticeLayer(Stored):
 
     def _lattice(self, moving: Tensor, shrink: int = 1) -> Lattice:
         spacing = fields.per_axis(self.spacing, fields.image_ndim(moving, "moving"))
+        if type(moving) is not Tensor and hasattr(moving, "affine"):
+            _warn_of_spacing(moving.affine, spacing)
         return Lattice.spaced(moving.shape[2:], spacing, shrink * self.map_spacing * self.unit)
 
     def _on_nodes(self, field: Tensor, name: str, lattice: Lattice, like: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import VmapInterpreter, retrieve_all_functorch_interpreters
 from torch.library import custom_op
 from torch.utils.data import get_worker_info
 
@@ -43,6 +44,20 @@ def _(position: Tensor, batch: int, steps: int, shape: Sequence[int]) -> Tensor:
     return torch.empty((batch, steps, *shape), dtype=torch.float64, device="cpu")
 
 
+def _calls_differ() -> bool:
+    """Whether this runs under `vmap(randomness="different")`."""
+    if torch.compiler.is_compiling():
+        return False
+    levels = retrieve_all_functorch_interpreters()
+    return any(isinstance(level, VmapInterpreter) and level.randomness() == "different" for level in levels)
+
+
+def _for_each_call(fresh: Tensor) -> Tensor:
+    """vmap tells its calls apart only in torch's own random functions, so the draw seeds one of those."""
+    generator = torch.Generator().manual_seed(int(fresh.flatten()[0].item() % 1 * 2**53))
+    return torch.randn(fresh.shape, generator=generator, dtype=fresh.dtype, device="cpu") / fresh.shape[1] ** 0.5
+
+
 class Draws(Stored):
     """A seed and a count of the draws so far. Both stay on the host, and go into the state dict.
 
@@ -59,7 +74,8 @@ class Draws(Stored):
     def forward(self, noise: Paths, batch: int, steps: int, shape: Sequence[int]) -> Tensor:
         """ΔW of shape (batch, steps, *shape) on the host: of the given paths if there are any, else of fresh ones."""
         if noise is None or isinstance(noise, bool):
-            return _fresh_paths(self.position, batch, steps, shape)
+            fresh = _fresh_paths(self.position, batch, steps, shape)
+            return _for_each_call(fresh) if _calls_differ() else fresh
         if (
             not isinstance(noise, Sequence)
             or len(noise) != batch

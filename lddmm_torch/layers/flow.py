@@ -17,9 +17,10 @@ from lddmm_torch.nn.kernels import Kernel, convolved, one_for_each
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.nn.noise import NoiseField, bspline_noise
 from lddmm_torch.nn.roots import half_widths
-from lddmm_torch.nn.stored import inherits
+from lddmm_torch.nn.stored import exportable, inherits
 
 
+@exportable
 class Flow(NamedTuple):
     """What a layer returns. Vectors are in world units, with components along the array's axes.
 

@@ -7,10 +7,12 @@ from torch import Tensor, nn
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.nn import fields
+from lddmm_torch.nn.stored import exportable
 from lddmm_torch.ops.autograd import full_precision
 from lddmm_torch.shapes.shooting import EPDiff
 
 
+@exportable
 class LandmarkPath(NamedTuple):
     """What `LandmarkShooting` returns.
 

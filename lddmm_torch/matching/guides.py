@@ -11,6 +11,7 @@ from lddmm_torch.geometry.grid import Grid, apply_matrix, homogeneous
 from lddmm_torch.geometry.orientation import lift_matrix
 from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.ops.layout import LANES
+from lddmm_torch.transforms.rotations import best_rotation
 
 
 @dataclass(frozen=True)
@@ -21,25 +22,26 @@ class Guides:
     moving: np.ndarray
     error: float
 
-    def _centred(self, ndim: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """The two sets about their means; None if they are too few, or too flat, to fix a linear map."""
+    def _centred(self, ndim: int, rank: int | None = None) -> tuple[np.ndarray, np.ndarray] | None:
+        """The two sets about their means; None unless the fixed one spreads along `rank` axes, by default all."""
         fixed, moving = (points[:, :ndim] - points[:, :ndim].mean(0) for points in (self.fixed, self.moving))
         spread = np.linalg.svd(fixed, compute_uv=False)
-        return None if len(fixed) <= ndim or spread[-1] <= 0.05 * spread[0] else (fixed, moving)
+        return (fixed, moving) if np.count_nonzero(spread > 0.05 * spread[0]) >= (rank or ndim) else None
 
-    def least_squares(self, kind: str, ndim: int) -> np.ndarray | None:
+    def least_squares(self, kind: str, ndim: int, *, is_final: bool = False) -> np.ndarray | None:
         """The 4×4 matrix that best maps the fixed points to the moving ones; None if they do not decide it.
 
-        `kind` is "translation", "rigid", "similarity" or "affine". The matrix never mirrors.
+        `kind` is "translation", "rigid", "similarity" or "affine". The matrix never mirrors. Unless it `is_final`, it
+        is only a start, and is not stretched to fit a few points.
         """
         if kind == "translation":
             linear = np.eye(ndim)
-        elif (centred := self._centred(ndim)) is None:
+        elif (centred := self._centred(ndim, 2 if is_final and kind != "affine" else ndim)) is None:
             return None
         else:
             linear = np.linalg.lstsq(*centred)[0].T
-            if kind != "affine" or len(self.fixed) < 3 * ndim or np.linalg.det(linear) <= 0:
-                linear = _best_turn(*centred)
+            if kind != "affine" or (len(self.fixed) < 3 * ndim and not is_final) or np.linalg.det(linear) <= 0:
+                linear = best_rotation(*centred)
             if kind == "similarity":
                 linear = linear * (np.linalg.norm(centred[1]) / np.linalg.norm(centred[0]) or 1)
         return lift_matrix(homogeneous(linear, self.moving[:, :ndim].mean(0) - linear @ self.fixed[:, :ndim].mean(0)))
@@ -49,15 +51,8 @@ class Guides:
         if (centred := self._centred(ndim)) is None:
             return False
         fixed, moving = (points / (np.linalg.norm(points) or 1) for points in centred)
-        plain, mirrored = (np.linalg.norm(x @ _best_turn(x, moving).T - moving) for x in (fixed, fixed[:, ::-1]))
+        plain, mirrored = (np.linalg.norm(x @ best_rotation(x, moving).T - moving) for x in (fixed, fixed[:, ::-1]))
         return bool(2 * mirrored < plain)
-
-
-def _best_turn(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """Kabsch's rotation between two centred sets of points."""
-    left, _, right = np.linalg.svd(moving.T @ fixed)
-    left[:, -1] *= np.linalg.det(left @ right)
-    return left @ right
 
 
 class GuideTerm:

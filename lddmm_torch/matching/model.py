@@ -26,7 +26,7 @@ class Model:
         penalty: the weight, for each voxel, of the penalty on distortion.
         barrier: how much steeper that penalty is near a fold.
         unit: the world length in which velocities are measured.
-        axis: the only axis of the fixed box along which the map may move, if it is restricted.
+        direction: the unit vector, in the axes of the fixed box, along which the map may move, if it is restricted.
     """
 
     root: Callable[[Lattice, int], Root]
@@ -37,7 +37,7 @@ class Model:
     penalty: float = 0.0
     barrier: float = 0.0
     unit: float = 1.0
-    axis: int | None = None
+    direction: tuple[float, ...] | None = None
     describe: Callable[[Level, np.ndarray], Level] | None = None
     mismatch: type[Mismatch] = Mismatch
     problem: type[ImageProblem] = ImageProblem

@@ -35,12 +35,12 @@ class ImageProblem:
 
     Attributes:
         draw_noise: gives Σσ·ΔW, in the shape of the increments, for numbered strings and a numbered draw.
-        lanes: if the map may move along one axis only, 1 in that lane and 0 in the others.
+        direction: the unit vector along which the map may move, if it is restricted.
         step_size: a factor on Adam's steps.
     """
 
     draw_noise: Callable[[Sequence[int], int], Tensor]
-    lanes: Tensor | None = None
+    direction: Tensor | None = None
     step_size = 1.0
 
     def __init__(
@@ -73,7 +73,9 @@ class ImageProblem:
         return self.restricted(increments if noise is None else increments.add_(noise))
 
     def restricted(self, vectors: Tensor) -> Tensor:
-        return vectors if self.lanes is None else vectors.mul_(self.lanes)
+        if self.direction is None:
+            return vectors
+        return vectors.copy_((vectors * self.direction).sum(-1, keepdim=True) * self.direction)
 
     def flow(self, state: Tensor, noise: Tensor | None = None) -> DiscreteFlow:
         """The whole flow of each string, on the solver's device."""

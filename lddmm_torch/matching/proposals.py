@@ -25,7 +25,7 @@ def best_proposal(
     pyramid, done = solver.pyramid, len(mean.stages)
     coarse, following = plan.through(plan.stages[:done]), plan.through(plan.stages[done:-1])
     proposals = [mean, max(directions, key=lambda each: detail.agreement(each.map_of(each.blocks)))]
-    if solver.model.axis is None:
+    if solver.model.direction is None:
         shrinks = coarse.stages[-1].shrink, pyramid.shrink_for(constants.SEARCHED_VOXELS), coarse.stages[0].shrink
         target = searched_map(pyramid.level(sorted(shrinks)[1]), solver.world)
         proposals.append(replace(mean, blocks=follow(solver, coarse, target)))

@@ -19,7 +19,6 @@ from lddmm_torch.matching.shooting import ShootingProblem
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
-from lddmm_torch.ops.layout import LANES
 from lddmm_torch.strings.adam import Adam
 from lddmm_torch.strings.em import Sampling
 from lddmm_torch.strings.evolve import evolve
@@ -58,8 +57,8 @@ class Solver:
             Penalty(model.penalty * pyramid.cell(nodes), model.barrier),
             GuideTerm(self.guides, nodes, self.world, level.values) if self.guides else None,
         )
-        if model.axis is not None:
-            problem.lanes = problem.start.new_tensor(np.arange(LANES) == model.axis)
+        if model.direction is not None:
+            problem.direction = problem.start.new_tensor([*model.direction, 0])
         if isinstance(problem, ShootingProblem):
             problem.metric = (model.geodesics(stage.lattice, 1) if model.geodesics else problem.root).metric()
         return problem

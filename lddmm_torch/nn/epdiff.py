@@ -17,12 +17,14 @@ from lddmm_torch.nn.hamilton import energy_drift, kept_energy
 from lddmm_torch.nn.jacobian import determinant
 from lddmm_torch.nn.kernels import Kernel
 from lddmm_torch.nn.particles import ParticleMesh, Trajectory
+from lddmm_torch.nn.stored import exportable
 from lddmm_torch.ops.autograd import transformed
 
 _MOST_STEPS, _TOLERATED_DRIFT = 400, 0.1
 _DRIFTING = "EPDiff's energy drifts by between 1% and 10%; more time steps, finer voxels or less momentum would keep it"
 
 
+@exportable
 class Shot(NamedTuple):
     """A solution of EPDiff.
 

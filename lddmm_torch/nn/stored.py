@@ -1,11 +1,14 @@
 """What the modules share: a versioned state dict, and knowing when a subclass has changed their mathematics."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import _register_namedtuple
 
 from lddmm_torch.errors import InputError
+
+_Tuple = TypeVar("_Tuple", bound=type)
 
 
 def inherits(module: nn.Module, base: type, *methods: str) -> bool:
@@ -34,3 +37,9 @@ class Stored(nn.Module):
                 f"the state dict of {type(self).__name__} has format version {version}, "
                 f"but this lddmm_torch reads up to format version {self.format_version}: upgrade it"
             )
+
+
+def exportable(kind: _Tuple) -> _Tuple:
+    """For a named tuple that a module returns, so that `torch.export.save` can store the module."""
+    _register_namedtuple(kind, serialized_type_name=f"lddmm_torch.{kind.__name__}")  # torch has no public way yet
+    return kind

@@ -1,5 +1,6 @@
 """A similarity bound to one level of the solver's pyramid: its value and its derivative, at every iteration."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -48,11 +49,24 @@ class Term:
         raise NotImplementedError
 
 
+def check_similarity(cost: Callable[..., Tensor], count: int = 3) -> None:
+    try:
+        inspect.signature(getattr(cost, "forward", cost)).bind(*[None] * count)
+    except TypeError:
+        raise InputError(
+            f"a similarity is called with (fixed, warped, mask) and returns one cost for each batch item, but a "
+            f"{type(cost).__name__} takes other arguments; use nn.SquaredDifference or nn.LNCC, or wrap it"
+        ) from None
+    except ValueError:  # compiled code need not tell its signature
+        return
+
+
 class AutogradTerm(Term):
     """Any function (fixed, warped, mask, *arguments) → (B,), as it stands."""
 
     def __init__(self, level: FixedLevel, cost: Callable[..., Tensor], arguments: Sequence[Tensor] = ()) -> None:
         super().__init__(level)
+        check_similarity(cost, 3 + len(arguments))
         self.cost, self.arguments = cost, [argument.detach() for argument in arguments]
 
     def cost_of(self, fixed: Tensor, warped: Tensor, weight: Tensor | None, arguments: Sequence[Tensor]) -> Tensor:

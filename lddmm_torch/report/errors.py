@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lddmm_torch.io.length_units import is_picture, is_plain_array
+from lddmm_torch.io.images.length_units import is_picture, is_plain_array
 from lddmm_torch.report.planes import probes, sample, sample_labels
 from lddmm_torch.report.shading import Painter, mapped
 from lddmm_torch.report.subject import Registered

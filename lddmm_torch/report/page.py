@@ -7,7 +7,7 @@ import io
 from matplotlib.figure import Figure
 
 from lddmm_torch import __version__
-from lddmm_torch.io.length_units import length_unit
+from lddmm_torch.io.images.length_units import length_unit
 from lddmm_torch.io.refusals import PathLike
 from lddmm_torch.report.charts import draw_energies
 from lddmm_torch.report.errors import worst_regions

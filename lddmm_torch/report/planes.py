@@ -9,7 +9,7 @@ import numpy as np
 
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.length_units import is_picture, is_plain_array
+from lddmm_torch.io.images.length_units import is_picture, is_plain_array
 from lddmm_torch.transforms.interpolation import is_inside, sample_linear
 from lddmm_torch.transforms.slices import plane_of
 

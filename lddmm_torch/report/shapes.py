@@ -10,7 +10,7 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 
 from lddmm_torch.io.refusals import existing_file, naming
-from lddmm_torch.io.results import FIGURE
+from lddmm_torch.io.transforms.results import FIGURE
 from lddmm_torch.report.templating import data_uri, write_page
 
 SOURCE, TARGET, RESULT, FAINT = "#0072b2", "#d55e00", "#000000", "#999999"

@@ -9,7 +9,7 @@ from PIL import Image as pillow
 
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.compression import through_memory
-from lddmm_torch.io.length_units import length_unit
+from lddmm_torch.io.images.length_units import length_unit
 from lddmm_torch.report.planes import Plane, choose_planes, probes, sample
 from lddmm_torch.report.shading import Painter, Scale
 from lddmm_torch.report.views import Panel, View

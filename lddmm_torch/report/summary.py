@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from lddmm_torch.io.length_units import length_unit
+from lddmm_torch.io.images.length_units import length_unit
 from lddmm_torch.report.subject import Label, Registered
 
 _MEANINGS = {
@@ -70,7 +70,7 @@ def facts(result: Registered) -> dict[str, str]:
     if result.settings.is_linear or has_descent(result):
         found["Similarity"] = result.settings.chosen_similarity.upper()
     if result.settings.along:
-        found["Along axis"] = result.settings.along
+        found["Along axis"] = result.choices.get("along", result.settings.along)
     if spread is not None:
         found |= {"Strings": str(spread.energies.shape[1]), "Noise": f"{spread.noise:.3g} {length_unit(result.fixed)}"}
         if spread.effective_sample_size is not None:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.length_units import length_unit
+from lddmm_torch.io.images.length_units import length_unit
 from lddmm_torch.report.lines import grid_lines, outlines
 from lddmm_torch.report.planes import Plane, choose_planes, probes, sample, sample_labels
 from lddmm_torch.report.shading import Painter, Scale, dimmed, mapped

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.memory import require_memory
-from lddmm_torch.io.numerals import is_missing, is_number
-from lddmm_torch.io.tables import Table
+from lddmm_torch.io.text.numerals import is_missing, is_number
+from lddmm_torch.io.text.tables import Table
 
 _NOTABLE_SHARE = 0.05
 

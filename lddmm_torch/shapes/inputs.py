@@ -13,10 +13,11 @@ import torch
 from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError, InputWarning
-from lddmm_torch.io.header import flip_lps
-from lddmm_torch.io.meshes import Mesh, is_mesh_file, read_mesh, read_mesh_file, write_mesh
-from lddmm_torch.io.point_file import Frame
-from lddmm_torch.io.points import points_in, read_point_file, write_points
+from lddmm_torch.geometry.mesh import Mesh
+from lddmm_torch.io.images.header import flip_lps
+from lddmm_torch.io.meshes.files import is_mesh_file, read_mesh, read_mesh_file, write_mesh
+from lddmm_torch.io.points.files import points_in, read_point_file, write_points
+from lddmm_torch.io.points.point_file import Frame
 from lddmm_torch.shapes.clouds import PointCloud, features_of, weights_of
 
 ShapeLike = str | os.PathLike[str] | Mesh | PointCloud | ArrayLike

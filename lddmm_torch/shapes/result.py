@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lddmm_torch.geometry.grid import frozen
 from lddmm_torch.io.output import result_directory, write_npy, write_record
-from lddmm_torch.io.results import FIGURE, MATCH, MATCH_VERSION, write_match_flow
+from lddmm_torch.io.transforms.results import FIGURE, MATCH, MATCH_VERSION, write_match_flow
 from lddmm_torch.shapes.aiming import aimed, geodesics
 from lddmm_torch.shapes.comparison import Comparison, Kind
 from lddmm_torch.shapes.controls import on_all

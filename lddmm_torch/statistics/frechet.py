@@ -17,9 +17,9 @@ from lddmm_torch.aliases import aliases
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.output import result_directory, write_npy, write_record
-from lddmm_torch.io.point_file import Frame
-from lddmm_torch.io.results import FIGURE, MEAN, MEAN_VERSION, SUBJECTS
-from lddmm_torch.io.tables import write_table
+from lddmm_torch.io.points.point_file import Frame
+from lddmm_torch.io.text.tables import write_table
+from lddmm_torch.io.transforms.results import FIGURE, MEAN, MEAN_VERSION, SUBJECTS
 from lddmm_torch.shapes.comparison import Comparison, widths_in_turn
 from lddmm_torch.shapes.controls import Interpolation, control_points, on_all
 from lddmm_torch.shapes.distances import Distance, EachDistance, LandmarkDistance

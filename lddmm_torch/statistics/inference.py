@@ -12,9 +12,9 @@ import torch
 
 from lddmm_torch.errors import InputError, RegistrationError
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.images import as_image, write_image
+from lddmm_torch.io.images.files import as_image, write_image
 from lddmm_torch.io.output import result_directory, write_record
-from lddmm_torch.io.point_file import Frame
+from lddmm_torch.io.points.point_file import Frame
 from lddmm_torch.shapes.inputs import NO_CELLS, ShapeLike, as_sample, corresponding, write_shape
 from lddmm_torch.shapes.model import TIME_STEPS, ShapeModel, as_tensor, check_counts, check_lengths
 from lddmm_torch.shapes.result import ReadOnlyArrays

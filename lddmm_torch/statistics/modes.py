@@ -13,7 +13,7 @@ from lddmm_torch.geodesics.base import Geodesic
 from lddmm_torch.geodesics.shapes import ShapeGeodesic
 from lddmm_torch.io.output import result_directory, write_record
 from lddmm_torch.io.refusals import PathLike
-from lddmm_torch.io.tables import write_table
+from lddmm_torch.io.text.tables import write_table
 from lddmm_torch.shapes.model import check_counts
 from lddmm_torch.shapes.result import ReadOnlyArrays
 from lddmm_torch.statistics.tangent import TangentSample

@@ -13,7 +13,7 @@ from torch import Tensor
 from lddmm_torch.errors import InputError, RegistrationError
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.prepare.inputs import image_of
-from lddmm_torch.io.images import as_image
+from lddmm_torch.io.images.files import as_image
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.nn.noise import NoiseField
 from lddmm_torch.shapes.inputs import ShapeLike, as_shape, corresponding

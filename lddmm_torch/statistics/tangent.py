@@ -21,12 +21,12 @@ from lddmm_torch.images.kernels import Metric
 from lddmm_torch.images.results.momenta import on_particles
 from lddmm_torch.images.results.result import RegistrationResult
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.output import expanded, read_record
 from lddmm_torch.io.refusals import naming
-from lddmm_torch.io.results import ATLAS, MEAN, MEAN_VERSION, STUDY_VERSION, SUMMARY
-from lddmm_torch.io.tables import read_table
+from lddmm_torch.io.text.tables import read_table
+from lddmm_torch.io.transforms.results import ATLAS, MEAN, MEAN_VERSION, STUDY_VERSION, SUMMARY
 from lddmm_torch.ops.devices import choose_device
 from lddmm_torch.shapes.inputs import Shape
 from lddmm_torch.statistics.frechet import ShapeMean

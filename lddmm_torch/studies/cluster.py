@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from lddmm_torch import __version__
 from lddmm_torch.errors import InputError, InputWarning, RegistrationError
-from lddmm_torch.futures import in_order
-from lddmm_torch.studies.workers import AHEAD, Lost, T, Task
+from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, surviving
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -89,11 +88,7 @@ class Cluster:
         from distributed.comm import CommClosedError
 
         try:
-            for future in in_order(submit, items, lambda: ahead * self._slots()):
-                try:
-                    yield self._fetched(future)
-                except KilledWorker:
-                    yield Lost()
+            yield from surviving(submit, self._fetched, KilledWorker, items, lambda: ahead * self._slots())
         except (futures.CancelledError, ClosedClientError, CommClosedError):
             raise RegistrationError(f"{self._address}: lost the Dask scheduler; run the command again") from None
         except ImportError as error:

@@ -20,7 +20,7 @@ from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.io.messages import one_line
 from lddmm_torch.io.output import read_record, result_directory, write_record
 from lddmm_torch.io.replacing import REPORT, Inputs
-from lddmm_torch.io.results import REGISTRATION, VERSION
+from lddmm_torch.io.transforms.results import REGISTRATION, VERSION
 from lddmm_torch.studies.folders import finished, record_is_damaged, require_shared
 from lddmm_torch.studies.workers import Lost, Workers
 

@@ -17,8 +17,8 @@ from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
 from lddmm_torch.images.results.outputs import OUTPUTS
 from lddmm_torch.images.settings import FIRST_PRESETS, PRESETS, Settings
-from lddmm_torch.io.images import image_path, is_image_file, open_image
-from lddmm_torch.io.ome_zarr import ZARR
+from lddmm_torch.io.images.files import image_path, is_image_file, open_image
+from lddmm_torch.io.images.ome_zarr import ZARR
 from lddmm_torch.io.refusals import existing_file, has_suffix, naming
 from lddmm_torch.io.replacing import files_below
 

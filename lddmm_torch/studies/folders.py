@@ -17,7 +17,7 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.io.output import expanded, read_record
 from lddmm_torch.io.replacing import FILES_KEY, RECORD, REPORT, parse_record
-from lddmm_torch.io.results import STUDY_VERSION, SUMMARY
+from lddmm_torch.io.transforms.results import STUDY_VERSION, SUMMARY
 
 VERSION = STUDY_VERSION
 WORK = ".study"

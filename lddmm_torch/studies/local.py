@@ -1,40 +1,29 @@
-"""Warm worker processes on this machine.
-
-Each has an executor of its own, because a death breaks a whole executor with all of its tasks.
-"""
+"""Warm worker processes on this machine, in one of loky's pools for each device."""
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import signal
-import sys
 import threading
+import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
-from multiprocessing.connection import Connection
-from queue import SimpleQueue
-from typing import Any
+from concurrent.futures import Future
+from functools import partial
 
-from lddmm_torch.futures import in_order
+import loky
+import psutil
+
 from lddmm_torch.io.memory import available_memory
-from lddmm_torch.studies.workers import AHEAD, Lost, T, Task
+from lddmm_torch.studies.workers import AHEAD, Lost, T, Task, surviving
 
 _PROCESS_BYTES, _VOXEL_BYTES = 500e6, 200
-_ATTEMPTS = 2  # the first death may not be the task's fault
 
 
-def share_out(cores: int, gpus: list[str], wanted: int | None, most: int) -> list[tuple[str, int]]:
-    """The device and threads of each worker. Unless told, one for each GPU or else core, but no more than `most`."""
-    count = wanted or max(1, min(len(gpus) or cores, most))
-    devices = gpus or ["cpu"]
-    return [(devices[n % len(devices)], max(1, cores // count + (n < cores % count))) for n in range(count)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def share_out(cores: int, gpus: list[str], wanted: int | None, most: int) -> tuple[Counter[str], int]:
+    """The workers of each device, and the threads of each. Unless told, one for each GPU or else core, up to `most`."""
+    count, devices = wanted or max(1, min(len(gpus) or cores, most)), gpus or ["cpu"]
+    return Counter(devices[n % len(devices)] for n in range(count)), max(1, cores // count)
 
 
 def _gpus(device: str) -> list[str]:
@@ -48,24 +37,11 @@ def _gpus(device: str) -> list[str]:
     return [] if chosen.type == "cpu" else [str(chosen)]
 
 
-def _process_context() -> Any:
-    """Never a fork of this process, which neither CUDA nor threads survive.
-
-    On Linux a server imports torch once for all workers, while this process is still reading its input.
-    """
-    if sys.platform != "linux":
-        return multiprocessing.get_context("spawn")
-    from multiprocessing import forkserver
-
-    forkserver.set_forkserver_preload(["lddmm_torch.images.pipeline", "lddmm_torch.images.results.storage"])
-    forkserver.ensure_running()
-    return multiprocessing.get_context("forkserver")
-
-
-def _start_worker(lifeline: Connection, threads: int) -> None:
+def _start_worker(parent: int, threads: int) -> None:
     def end_with_parent() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv()
+        process = psutil.Process(parent)
+        while os.getppid() == parent and process.is_running():
+            time.sleep(0.1)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -86,62 +62,38 @@ class LocalWorkers:
     """
 
     def __init__(self, device: str = "auto", workers: int | None = None, threads: int | None = None) -> None:
-        self._context = _process_context()
         self._named_gpus = None if device == "auto" else _gpus(device)  # a wrong name is refused at once
-        self._wanted, self._cores = workers, threads or _cores()
-        self._lifeline, self._holder = self._context.Pipe(duplex=False)
-        self._places: list[tuple[str, int]] = []
-        self._pools: dict[int, ProcessPoolExecutor] = {}
-        self._idle: SimpleQueue[int] = SimpleQueue()
-        self._callers: ThreadPoolExecutor | None = None
+        self._wanted, self._cores = workers, threads or loky.cpu_count()
+        self._sizes, self._threads = Counter[str](), 1
+        self._pools: dict[str, loky.ProcessPoolExecutor] = {}
+        self._busy: dict[str, list[Future]] = {}
 
     def run(self, tasks: Iterable[Task[T]], voxels: int) -> Iterator[T | Lost]:
-        tasks = list(tasks)
-        if not tasks:
-            return
-        callers = self._enough_for(len(tasks), voxels)
-        for future in in_order(lambda task: callers.submit(self._call, task), tasks, lambda: AHEAD * len(self._places)):
-            yield future.result()
-
-    def _enough_for(self, tasks: int, voxels: int) -> ThreadPoolExecutor:
-        """A resumed study may begin with few tasks, so the workers are shared out again when more would help."""
+        if not (tasks := list(tasks)):
+            return iter(())
         gpus = _gpus("auto") if self._named_gpus is None else self._named_gpus
         fitting = int(available_memory() / (_PROCESS_BYTES + _VOXEL_BYTES * voxels))
-        places = share_out(self._cores, gpus, self._wanted, min(tasks, fitting))
-        if self._callers is None or len(places) > len(self._places):
-            self._stop()
-            self._places, self._idle, self._callers = places, SimpleQueue(), ThreadPoolExecutor(len(places))
-            for number in range(len(places)):
-                self._idle.put(number)
-        return self._callers
+        sizes, threads = share_out(self._cores, gpus, self._wanted, min(len(tasks), fitting))
+        if sizes.total() > self._sizes.total():  # a resumed study may begin with few tasks
+            self.close()
+            self._sizes, self._threads = sizes, threads
+        return surviving(self._submit, Future.result, loky.BrokenProcessPool, tasks, lambda: AHEAD * sizes.total())
 
-    def _call(self, task: Task[T]) -> T | Lost:
-        number = self._idle.get()
-        device, threads = self._places[number]
+    def _submit(self, task: Task[T]) -> Future:
+        """To the device that has the least to do. A pool in which a worker has died is replaced."""
+        self._busy = {name: [each for each in self._busy.get(name, ()) if not each.done()] for name in self._sizes}
+        device = min(self._sizes, key=lambda name: len(self._busy[name]) / self._sizes[name])
+        if device not in self._pools:
+            start = partial(_start_worker, os.getpid(), self._threads)
+            self._pools[device] = loky.ProcessPoolExecutor(self._sizes[device], initializer=start)
         try:
-            for _ in range(_ATTEMPTS):
-                if self._holder.closed:
-                    break
-                if number not in self._pools:
-                    self._pools[number] = ProcessPoolExecutor(
-                        1, self._context, _start_worker, (self._lifeline, threads)
-                    )
-                try:
-                    return self._pools[number].submit(task, device).result()
-                except BrokenProcessPool:
-                    self._pools.pop(number).shutdown()
-            return Lost()
-        finally:
-            self._idle.put(number)
-
-    def _stop(self) -> None:
-        if self._callers is not None:
-            self._callers.shutdown(cancel_futures=True)
-        while self._pools:
-            self._pools.popitem()[1].shutdown()
+            self._busy[device].append(future := self._pools[device].submit(task, device))
+        except loky.BrokenProcessPool:
+            self._pools.pop(device).shutdown(kill_workers=True)
+            return self._submit(task)
+        return future
 
     def close(self) -> None:
         """Stop at once, also in mid-task: whatever a task writes appears whole or not at all."""
-        self._holder.close()
-        self._stop()
-        self._lifeline.close()
+        while self._pools:
+            self._pools.popitem()[1].shutdown(kill_workers=True)

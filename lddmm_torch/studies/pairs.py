@@ -12,7 +12,7 @@ from difflib import get_close_matches
 from pathlib import Path, PurePosixPath
 
 from lddmm_torch.errors import InputError, InputWarning
-from lddmm_torch.io.tables import Table, read_table
+from lddmm_torch.io.text.tables import Table, read_table
 from lddmm_torch.studies.names import stem
 
 ROLES = "fixed", "moving"

@@ -21,8 +21,8 @@ from lddmm_torch.images.registration import Registration
 from lddmm_torch.io.kinds import holds_image
 from lddmm_torch.io.output import result_directory
 from lddmm_torch.io.refusals import PathLike
-from lddmm_torch.io.results import SUBJECTS, read_result_transform
-from lddmm_torch.io.tables import read_table, write_table
+from lddmm_torch.io.text.tables import read_table, write_table
+from lddmm_torch.io.transforms.results import SUBJECTS, read_result_transform
 from lddmm_torch.shapes.result import ReadOnlyArrays
 from lddmm_torch.statistics.frechet import mean_shape
 from lddmm_torch.statistics.tangent import TangentSample

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lddmm_torch.io.output import RECORD, write_record
-from lddmm_torch.io.tables import write_table
+from lddmm_torch.io.text.tables import write_table
 from lddmm_torch.studies.entry import PREVIEW, Row
 from lddmm_torch.studies.folders import PAGE, TABLE, VERSION
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 
@@ -21,6 +23,38 @@ class Lost:
     """In place of the result of a task that killed every worker that tried it."""
 
     cause: str = "the worker died more than once; if it ran out of memory, use fewer workers or give each more"
+
+
+def surviving(
+    submit: Callable[[Any], Any],
+    fetch: Callable[[Any], T],
+    death: type[Exception],
+    items: Iterable[Any],
+    window: Callable[[], int],
+) -> Iterator[T | Lost]:
+    """The results in order, with up to `window()` under way.
+
+    A worker's death fails the tasks that waited beside the one that killed it. So each is tried again, alone.
+    """
+    under_way: deque[tuple[Any, Any]] = deque()
+
+    def next_result() -> T | Lost:
+        item, future = under_way.popleft()
+        with suppress(death):
+            return fetch(future)
+        for _, other in under_way:
+            with suppress(death):
+                fetch(other)
+        with suppress(death):
+            return fetch(submit(item))
+        return Lost()
+
+    for item in items:
+        under_way.append((item, submit(item)))
+        while len(under_way) >= window():
+            yield next_result()
+    while under_way:
+        yield next_result()
 
 
 class Workers(Protocol):

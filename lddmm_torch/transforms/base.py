@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -198,3 +199,9 @@ class Chain(Transform):
         for transform in self.transforms[1:]:
             points = transform.map_points(points)
         return points
+
+
+def composed(transforms: Sequence[Transform]) -> Transform:
+    """Their `Chain`, or one matrix if all are affine."""
+    matrices = [part.matrix for part in transforms if isinstance(part, AffineTransform)]
+    return Chain(transforms) if len(matrices) < len(transforms) else AffineTransform(reduce(np.matmul, matrices[::-1]))

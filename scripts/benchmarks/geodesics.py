@@ -11,8 +11,8 @@ from commands import Cost, measure, register_command
 from scoring import score
 
 from lddmm_torch import read_transform
-from lddmm_torch.io.points import read_points
-from lddmm_torch.io.tables import write_table
+from lddmm_torch.io.points.files import read_points
+from lddmm_torch.io.text.tables import write_table
 
 CELLS, TYPES = 100_000, 12
 LDDMM = sys.executable, "-P", "-m", "lddmm_torch"

@@ -23,7 +23,7 @@ from lddmm_torch import (
     read_transform,
     write_image,
 )
-from lddmm_torch.io.meshes import read_mesh
+from lddmm_torch.io.meshes.files import read_mesh
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -21,7 +21,7 @@ from lddmm_torch import (
     sample_shapes,
     write_image,
 )
-from lddmm_torch.io.points import read_points
+from lddmm_torch.io.points.files import read_points
 
 SIZES = [0, 0.3, -0.3, 0.6, -0.6, 0.9, 1, -1]
 STORED = Path(__file__).parents[1] / "stored"

@@ -23,7 +23,7 @@ from lddmm_torch import (
     write_image,
 )
 from lddmm_torch.images.uncertainty.error_model import widened
-from lddmm_torch.io.fields import write_displacement
+from lddmm_torch.io.transforms.fields import write_displacement
 from lddmm_torch.transforms.base import DisplacementTransform
 
 

@@ -9,6 +9,7 @@ from phantoms import anatomy, bend, centred_grid, error, labels_of, motion, pair
 
 from lddmm_torch import Grid, Image, InputError, Registration, RegistrationResult, read_transform, write_image
 from lddmm_torch.geometry.grid import apply_matrix
+from lddmm_torch.images.along import restricted
 from lddmm_torch.images.components import Components
 from lddmm_torch.images.pair import prepare
 from lddmm_torch.images.prepare.extras import label_codes
@@ -161,7 +162,8 @@ def test_the_gradient_of_all_terms_together_is_that_of_their_energy():
     channels = half(grid, 1, bend), half(grid, 1)
     sources = [{"source": i, "labels": labels_of(i), "channels": [c]} for i, c in zip(images, channels, strict=True)]
     prepared = prepare(*load_pair(*sources, settings), settings, Components(), torch.device("cpu"))
-    selection = select(prepared, fit_affine(prepared))
+    start = fit_affine(prepared)
+    selection = select(restricted(prepared, start.matrix)["fixed-j"], start)
     problem = selection.solver.problem(selection.plan.stages[-1])
     state = problem.at_rest()
     state[..., 1:3].normal_(0, 0.1, generator=torch.Generator().manual_seed(0))

@@ -11,7 +11,7 @@ from textures import errors, noisy_pair, texture
 
 from lddmm_torch import Image, Registration, RegistrationResult, constants, nn, read_image
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.points import read_image_points
+from lddmm_torch.io.points.files import read_image_points
 from lddmm_torch.matching.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")

@@ -9,7 +9,7 @@ from phantoms import least_determinant, overlap
 from scipy.ndimage import binary_erosion
 
 from lddmm_torch import Image, Registration, read_image, read_transform
-from lddmm_torch.io.points import read_image_points
+from lddmm_torch.io.points.files import read_image_points
 from lddmm_torch.transforms.tensors import to_matrices
 
 
@@ -97,7 +97,7 @@ def test_tensors_are_registered_and_turned(data):
     from phantoms import centred_grid
 
     from lddmm_torch import Grid
-    from lddmm_torch.io.tensors import read_tensors
+    from lddmm_torch.io.images.tensors import read_tensors
     from lddmm_torch.transforms.tensors import change_axes
 
     fixed, moving = (read_tensors(data / "dti3d-prisma" / f"{name}_DT.nii.gz") for name in ("ortho", "pitch"))

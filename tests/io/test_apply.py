@@ -10,9 +10,9 @@ from scipy.ndimage import binary_dilation
 from lddmm_torch.errors import InputWarning
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.images import read_image, write_image
-from lddmm_torch.io.meshes import Mesh, read_mesh, write_mesh
-from lddmm_torch.io.points import read_points
+from lddmm_torch.io.images.files import read_image, write_image
+from lddmm_torch.io.meshes.files import Mesh, read_mesh, write_mesh
+from lddmm_torch.io.points.files import read_points
 from lddmm_torch.transforms.slices import as_volume, grid_from_header
 
 PLANES = {

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lddmm_torch.errors import InputError, InputWarning
-from lddmm_torch.io.config import read_config, write_config
+from lddmm_torch.io.text.config import read_config, write_config
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 

@@ -11,7 +11,7 @@ from phantoms import pair
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 
 from lddmm_torch.errors import InputError
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 
 VOXELS = np.random.default_rng(0).integers(0, 3000, (7, 6, 5)).astype(np.int16)
 PRIVATE = {"PatientName": "Zebulon^Quill", "PatientID": "QX4471", "PatientBirthDate": "19370412"}

@@ -15,7 +15,7 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io import compression, memory
-from lddmm_torch.io.images import as_image, is_image_file, read_header, read_image, write_image
+from lddmm_torch.io.images.files import as_image, is_image_file, read_header, read_image, write_image
 
 GRID = centred_grid((6, 5, 4), [1.0, -2.0, 3.0], 25)
 VALUES = np.arange(120, dtype=np.int16).reshape(GRID.shape)
@@ -215,7 +215,7 @@ def test_the_limit_of_an_enclosing_cgroup_counts(tmp_path):
 
 
 def test_files_are_read_without_the_slow_imports():
-    modules = ", ".join(f"lddmm_torch.io.{name}" for name in ("applying", "export", "config"))
+    modules = ", ".join(f"lddmm_torch.io.{name}" for name in ("applying.images", "transforms.export", "text.config"))
     check = f"import sys, {modules}; assert not {{'torch', 'numba', 'scipy.ndimage', 'meshio'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
 

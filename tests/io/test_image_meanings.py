@@ -14,8 +14,8 @@ from PIL import Image as pillow
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid, homogeneous
-from lddmm_torch.io.fields import read_transform
-from lddmm_torch.io.images import read_header, read_image, write_image
+from lddmm_torch.io.images.files import read_header, read_image, write_image
+from lddmm_torch.io.transforms.files import read_transform
 
 STACK = np.random.default_rng(0).integers(1, 200, (6, 9, 8)).astype(np.uint8)
 
@@ -156,10 +156,10 @@ _WRITE_TO_FULL_DISK = """
 import os, resource, signal
 import numpy as np
 import SimpleITK
-from lddmm_torch.io.images import read_image, write_image
-from lddmm_torch.io.meshes import MESH_SUFFIXES, Mesh, write_mesh
+from lddmm_torch.io.images.files import read_image, write_image
+from lddmm_torch.io.meshes.files import MESH_SUFFIXES, Mesh, write_mesh
 from lddmm_torch.io.output import atomic_file, write_npy
-from lddmm_torch.io.points import read_point_file
+from lddmm_torch.io.points.files import read_point_file
 from lddmm_torch.report.study import write_preview
 from lddmm_torch.studies.atlas.sums import save_share
 from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import pytest
 from file_cases import LPS
 
 from lddmm_torch.errors import InputWarning
-from lddmm_torch.io.meshes import MESH_SUFFIXES, Mesh, read_mesh, read_mesh_file, write_mesh
+from lddmm_torch.io.meshes.files import MESH_SUFFIXES, Mesh, read_mesh, read_mesh_file, write_mesh
 
 SURFACE = Mesh([[1, 0, 0], [2, 0, 0], [1, 1.5, 0], [2, 1.5, 2]], [[0, 1, 2], [2, 1, 3]])
 VERTICES = "v 1 0 0\nv 2 0 0\nv 1 1.5 0\nv 2 1.5 2\n"

@@ -13,10 +13,10 @@ from lddmm_torch import Image, RegistrationResult, write_image
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.images.settings import choose_settings
-from lddmm_torch.io.fields import read_transform
-from lddmm_torch.io.fsl import read_fsl_transform, world_to_fsl
-from lddmm_torch.io.images import read_header, read_image
-from lddmm_torch.io.points import read_points, write_points
+from lddmm_torch.io.images.files import read_header, read_image
+from lddmm_torch.io.points.files import read_points, write_points
+from lddmm_torch.io.transforms.files import read_transform
+from lddmm_torch.io.transforms.fsl import read_fsl_transform, world_to_fsl
 
 FLIRT = homogeneous(1.05 * rotation(8), [4, -1, 2])
 POINTS = np.random.default_rng(0).uniform(0, 5, (6, 3))

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.io.meshes import MESH_SUFFIXES, Mesh, read_mesh, read_mesh_file, write_mesh
-from lddmm_torch.io.points import read_image_points, read_point_file, read_points
-from lddmm_torch.io.tables import read_table, write_table
+from lddmm_torch.io.meshes.files import MESH_SUFFIXES, Mesh, read_mesh, read_mesh_file, write_mesh
+from lddmm_torch.io.points.files import read_image_points, read_point_file, read_points
+from lddmm_torch.io.text.tables import read_table, write_table
 
 POINTS = np.array([[1.5, -2, 3], [4, 5.25, 1006]])
 MARKUPS = {

@@ -11,9 +11,9 @@ from PIL import Image as pillow
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import homogeneous
-from lddmm_torch.io.images import read_header
-from lddmm_torch.io.points import read_image_points, read_point_file, read_points, write_points
-from lddmm_torch.io.tables import read_table, write_table
+from lddmm_torch.io.images.files import read_header
+from lddmm_torch.io.points.files import read_image_points, read_point_file, read_points, write_points
+from lddmm_torch.io.text.tables import read_table, write_table
 
 
 @pytest.fixture

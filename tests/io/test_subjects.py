@@ -11,10 +11,10 @@ from lddmm_torch import Registration, RegistrationResult
 from lddmm_torch.errors import InputWarning
 from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.images.prepare.inputs import check_pair, load_subject
-from lddmm_torch.io import nifti
-from lddmm_torch.io.images import read_image
-from lddmm_torch.io.length_units import length_unit
-from lddmm_torch.io.points import read_points
+from lddmm_torch.io.images import nifti
+from lddmm_torch.io.images.files import read_image
+from lddmm_torch.io.images.length_units import length_unit
+from lddmm_torch.io.points.files import read_points
 
 
 def blob(path, centre, shrink=1):

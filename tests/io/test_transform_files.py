@@ -5,9 +5,11 @@ from file_cases import LPS, Wave, centred_grid, rotation, save_nifti
 
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import homogeneous
-from lddmm_torch.io.fields import read_transform, write_affine, write_displacement
-from lddmm_torch.io.images import read_image
-from lddmm_torch.io.tensors import read_tensors, write_tensors
+from lddmm_torch.io.images.files import read_image
+from lddmm_torch.io.images.tensors import read_tensors, write_tensors
+from lddmm_torch.io.transforms.affines import write_affine
+from lddmm_torch.io.transforms.fields import write_displacement
+from lddmm_torch.io.transforms.files import read_transform
 from lddmm_torch.transforms.base import AffineTransform
 from lddmm_torch.transforms.tensors import resample_tensors, to_matrices
 

@@ -11,10 +11,10 @@ import zarr
 from slides import binned, picture, write_slide
 
 from lddmm_torch import AffineTransform, Grid, Image, InputError, InputWarning, read_image, write_image
-from lddmm_torch.io import levels
-from lddmm_torch.io.affines import write_affine
-from lddmm_torch.io.images import open_image
-from lddmm_torch.io.picture_grids import picture_grid
+from lddmm_torch.io.images import levels
+from lddmm_torch.io.images.files import open_image
+from lddmm_torch.io.images.picture_grids import picture_grid
+from lddmm_torch.io.transforms.affines import write_affine
 
 NAMES = ["DAPI", "CD8 <α>", "Ki-67"]
 

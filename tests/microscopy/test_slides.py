@@ -14,8 +14,8 @@ from slides import binned, motion, picture, write_slide
 from lddmm_torch import Image, Registration, RegistrationResult, read_image, write_image, write_transform
 from lddmm_torch.images.slides import warping
 from lddmm_torch.images.slides.detail import window_shifts
-from lddmm_torch.io import levels, slides
-from lddmm_torch.io.picture_grids import picture_grid
+from lddmm_torch.io.images import levels, slides
+from lddmm_torch.io.images.picture_grids import picture_grid
 from lddmm_torch.transforms.base import DisplacementTransform
 
 SIZE = 1024

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from phantoms import centred_grid, motion, pair, sampled
 
 from lddmm_torch import Image, Registration, RegistrationResult, read_image, write_image
@@ -119,7 +118,7 @@ def test_a_batch_of_the_first_release_is_resumed_and_not_repeated(tmp_path, lddm
     command = "batch", tmp_path / "pairs.csv", "-o", (out := tmp_path / "out"), "--outputs", "warp", "--preset", preset
     lddmm(*command)
     old, new = (
-        yaml.safe_load((folder / "config.yaml").read_text()) for folder in (STORED / "registration-1", out / "a")
+        YAML(typ="safe").load((folder / "config.yaml").read_text()) for folder in (STORED / "registration-1", out / "a")
     )
     new |= {"string_iterations": 12} | then
     contents = {

@@ -8,8 +8,8 @@ import torch
 from geodesic_cases import curve, outline, share
 
 from lddmm_torch import Geodesic, InputError, InputWarning, PointCloud, match_shapes
-from lddmm_torch.io.meshes import read_mesh
-from lddmm_torch.io.points import read_points
+from lddmm_torch.io.meshes.files import read_mesh
+from lddmm_torch.io.points.files import read_points
 from lddmm_torch.shapes.comparison import Comparison
 from lddmm_torch.shapes.inputs import as_pair
 

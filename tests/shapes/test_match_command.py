@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from lddmm_torch.io.meshes import Mesh, read_mesh, write_mesh
+from lddmm_torch.io.meshes.files import Mesh, read_mesh, write_mesh
 from lddmm_torch.shapes.matching import match_shapes
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.4]])

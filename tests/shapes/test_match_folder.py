@@ -20,9 +20,9 @@ from lddmm_torch import (
     sample_shapes,
     write_image,
 )
-from lddmm_torch.io.meshes import read_mesh_file, write_mesh
-from lddmm_torch.io.points import read_point_file, write_points
-from lddmm_torch.io.results import MATCH_VERSION
+from lddmm_torch.io.meshes.files import read_mesh_file, write_mesh
+from lddmm_torch.io.points.files import read_point_file, write_points
+from lddmm_torch.io.transforms.results import MATCH_VERSION
 from lddmm_torch.shapes.inputs import as_pair, as_sample
 
 STORED = Path(__file__).parents[1] / "stored"

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lddmm_torch import Grid, Image, InputWarning
-from lddmm_torch.io.images import read_image, write_image
+from lddmm_torch.io.images.files import read_image, write_image
 from lddmm_torch.shapes.matching import match_shapes
 from lddmm_torch.shapes.model import ShapeModel
 from lddmm_torch.statistics.frechet import mean_shape

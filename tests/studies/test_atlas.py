@@ -82,7 +82,7 @@ def test_variability_and_mean_string_are_those_of_the_subjects(lddmm, here, disc
     assert np.sqrt(warps.var(0).sum(-1))[inside] == pytest.approx(spread[inside], abs=0.2)
 
     from lddmm_torch.images.results.result import RegistrationResult
-    from lddmm_torch.io.fields import read_displacement
+    from lddmm_torch.io.transforms.fields import read_displacement
 
     results = [RegistrationResult.load(path) for path in out.glob("subjects/*")]
     # Each geodesic has its own number of steps, so each step is cut in two to find the first half of the time.

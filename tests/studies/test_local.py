@@ -17,11 +17,11 @@ class Evaluated:
 
 
 def test_cores_and_gpus_are_shared_out():
-    assert share_out(4, [], None, 100) == [("cpu", 1)] * 4
-    assert share_out(8, [], None, 3) == [("cpu", 3), ("cpu", 3), ("cpu", 2)]
-    assert share_out(8, [], None, 0) == [("cpu", 8)]
-    assert share_out(8, ["cuda:0", "cuda:1"], None, 100) == [("cuda:0", 4), ("cuda:1", 4)]
-    assert share_out(2, ["cuda:0", "cuda:1"], 3, 1) == [("cuda:0", 1), ("cuda:1", 1), ("cuda:0", 1)]
+    assert share_out(4, [], None, 100) == ({"cpu": 4}, 1)
+    assert share_out(8, [], None, 3) == ({"cpu": 3}, 2)
+    assert share_out(8, [], None, 0) == ({"cpu": 1}, 8)
+    assert share_out(8, ["cuda:0", "cuda:1"], None, 100) == ({"cuda:0": 1, "cuda:1": 1}, 4)
+    assert share_out(2, ["cuda:0", "cuda:1"], 3, 1) == ({"cuda:0": 2, "cuda:1": 1}, 1)
 
 
 def test_no_more_than_the_window_is_under_way():

@@ -16,7 +16,7 @@ from lddmm_torch import Image, InputError, Registration, read_image, read_transf
 from lddmm_torch.errors import RegistrationWarning
 from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.images.results.verdict import Verdict
-from lddmm_torch.io.series import SeriesWriter, open_series, seekable
+from lddmm_torch.io.images.series import SeriesWriter, open_series, seekable
 from lddmm_torch.studies.series import tracking
 from lddmm_torch.studies.series.motion import MotionMeter
 from lddmm_torch.transforms.base import AffineTransform

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid, homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 from lddmm_torch.transforms import base, slabs
 from lddmm_torch.transforms.base import AffineTransform, Chain, DisplacementTransform
 from lddmm_torch.transforms.slices import as_volume, grid_from_header

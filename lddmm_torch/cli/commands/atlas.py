@@ -7,6 +7,8 @@ from typer import Argument, Option
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm atlas subjects/*.nii.gz -o atlas"
+
 
 def command(
     images: Annotated[list[Path], Argument(metavar="IMAGES...", help="The subjects, in any order.")],

@@ -8,6 +8,8 @@ from typer import Argument
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm batch pairs.csv -o study --report"
+
 
 def command(
     pairs: Annotated[
@@ -30,6 +32,6 @@ def command(
     from lddmm_torch.studies.batch import run_batch
     from lddmm_torch.studies.pairs import read_pairs
 
-    settings = solver.settings(**job.changes())
+    settings = solver.settings(**job.changes(study.outputs))
     batch = partial(run_batch, read_pairs(pairs), spacing=spacing or 1.0)
     run_study(batch, output, settings, study, [pairs, *solver.inputs(output)])

@@ -7,6 +7,8 @@ from typer import Argument, Option
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm check fixed.nii.gz moving.nii.gz 0GenericAffine.mat --then 1Warp.nii.gz -o audit"
+
 
 def command(
     fixed: Annotated[Path, Argument(metavar="FIXED", help="The image that stayed.")],
@@ -33,7 +35,7 @@ def command(
     from lddmm_torch.cli.registering import register_files
     from lddmm_torch.images.check import CHECKING
     from lddmm_torch.images.results.outputs import choose_outputs
-    from lddmm_torch.io.routes import Route
+    from lddmm_torch.io.transforms.routes import Route
 
     route = Route.parse([transform, *(then or [])])
     register_files(

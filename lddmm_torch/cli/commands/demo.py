@@ -6,6 +6,8 @@ import typer
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm demo -o demo"
+
 
 def command(output: options.OutputDirectory = Path("lddmm-demo")) -> None:
     """Register two made-up brain slices with noise, and write a picture and the report. Nothing is downloaded."""

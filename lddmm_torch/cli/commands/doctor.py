@@ -4,6 +4,8 @@ import typer
 
 from lddmm_torch.errors import RegistrationError
 
+EXAMPLES = "lddmm doctor"
+
 
 def command() -> None:
     """Check this installation on every device, and print a report that you can paste into a bug report."""

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 import typer
 
+EXAMPLES = "lddmm export out -o ants"
+
 
 def command(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="A result of lddmm register or lddmm match.")],
@@ -13,7 +15,7 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export.")] = False,
 ) -> None:
     """Write a registration as the affine and warps of ANTs, or as the fields of FSL."""
-    from lddmm_torch.io.export import export_result
+    from lddmm_torch.io.transforms.export import export_result
 
     for path in export_result(result, output, tool, overwrite=overwrite):
         typer.echo(path)

@@ -7,6 +7,8 @@ import typer
 
 from lddmm_torch.cli import options, shape_options
 
+EXAMPLES = "lddmm infer shapes/samples.npy -o model"
+
 
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Landmark sets, or images on one grid.")],

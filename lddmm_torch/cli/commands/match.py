@@ -8,6 +8,8 @@ import typer
 
 from lddmm_torch.cli import options, shape_options
 
+EXAMPLES = "lddmm match source.csv target.csv -o match --strings 8"
+
 
 def command(
     source: Annotated[Path, typer.Argument(metavar="SOURCE", help="Landmarks (.csv, .npy, ...) or a mesh.")],
@@ -45,7 +47,7 @@ def command(
     stems = [f"matched_{number + 1}" for number in range(len(pairs))] if also else ["matched"]
     names = [*(stem + suffix for stem in stems for suffix in (".csv", ".vtk")), *arrays]
     require_replaceable(output, overwrite=overwrite, inputs=[path for pair in pairs for path in pair], names=names)
-    from lddmm_torch.io.meshes import is_mesh_file
+    from lddmm_torch.io.meshes.files import is_mesh_file
     from lddmm_torch.shapes.clouds import PointCloud
     from lddmm_torch.shapes.matching import match_shapes
 

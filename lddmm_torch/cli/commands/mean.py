@@ -7,6 +7,8 @@ import typer
 
 from lddmm_torch.cli import options, shape_options
 
+EXAMPLES = "lddmm mean outlines/*.csv -o mean --align similarity"
+
 
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Landmarks or meshes; a file may hold several.")],

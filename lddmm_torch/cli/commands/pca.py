@@ -7,6 +7,8 @@ from typer import Argument, Option, echo
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm pca atlas -o modes"
+
 
 def command(
     atlas: Annotated[Path, Argument(metavar="ATLAS", help="A folder of lddmm atlas or of lddmm mean.")],

@@ -7,6 +7,11 @@ from typer import Argument, Option
 
 from lddmm_torch.cli import options
 
+EXAMPLES = """
+lddmm register fixed.nii.gz moving.nii.gz -o out --report
+lddmm register t1.nii.gz ct.nii.gz -o out --transform rigid --similarity mi
+"""
+
 
 def command(
     fixed: Annotated[Path, Argument(metavar="FIXED", help="The image that stays: a file or a DICOM folder.")],
@@ -46,7 +51,7 @@ def command(
     from lddmm_torch.images.results.outputs import choose_outputs
 
     switches = {"tensors": tensor, "symmetric": symmetric, "shooting": shooting, "keep_strings": keep_strings}
-    settings = solver.settings(**job.changes(), **{name: True for name, is_on in switches.items() if is_on})
+    settings = solver.settings(**job.changes(outputs), **{name: True for name, is_on in switches.items() if is_on})
     given = {
         "source": (fixed, moving),
         "mask": (fixed_mask, moving_mask),

@@ -7,6 +7,8 @@ from typer import Argument, Option, echo
 
 from lddmm_torch.cli import options, shape_options
 
+EXAMPLES = "lddmm regress ages.csv -o ageing"
+
 
 def command(
     table: Annotated[Path, Argument(metavar="TABLE", help="With the columns file and time: images, or shapes.")],

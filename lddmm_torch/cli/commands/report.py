@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+EXAMPLES = "lddmm report out"
+
 
 def command(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="A result of lddmm register or lddmm match.")],
@@ -16,7 +18,7 @@ def command(
     from lddmm_torch.errors import InputError
     from lddmm_torch.io.refusals import has_suffix
     from lddmm_torch.io.replacing import REPORT
-    from lddmm_torch.io.results import MATCH, read_result
+    from lddmm_torch.io.transforms.results import MATCH, read_result
 
     path = output or result / REPORT
     if not has_suffix(path, ".html", ".htm"):  # so that a slip cannot replace an image

@@ -9,6 +9,8 @@ from lddmm_torch.cli import options, shape_options
 
 FORMAT, FORMAT_VERSION = "lddmm-sample", 1
 
+EXAMPLES = "lddmm sample template.npy -o shapes --samples 200 --noise 0.05"
+
 
 def command(
     template: Annotated[Path, typer.Argument(metavar="TEMPLATE", help="Landmarks, a mesh or an image.")],
@@ -62,7 +64,7 @@ def _write_shapes(template: Path, folder: Path, settings: dict[str, Any]) -> dic
 
 
 def _write_images(template: Path, folder: Path, settings: dict[str, Any]) -> dict[str, float]:
-    from lddmm_torch.io.images import read_image, write_image
+    from lddmm_torch.io.images.files import read_image, write_image
     from lddmm_torch.statistics.sampling import default_image_noise, sample_images
     from lddmm_torch.statistics.simulators import image_simulator
 

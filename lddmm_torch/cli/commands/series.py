@@ -1,12 +1,17 @@
 """`lddmm series`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from lddmm_torch.cli import options
 from lddmm_torch.errors import RegistrationError
+
+EXAMPLES = """
+lddmm series bold.nii.gz -o motion --transform rigid --reference sbref.nii.gz
+lddmm series dwi.nii.gz -o motion --transform rigid --bvecs dwi.bvec
+"""
 
 
 def command(
@@ -15,8 +20,10 @@ def command(
     *,
     transform: options.Transform = None,
     reference: Annotated[
-        str, Option(metavar="N|mean", help="The frame that stays, from 0, or the frames' mean.")
+        str, Option(metavar="N|mean|FILE", help="The frame that stays, from 0; the frames' mean; or another image.")
     ] = "0",
+    interpolation: Annotated[Literal["linear", "cubic"], Option(help="Of the written frames.")] = "linear",
+    bvecs: Annotated[Path | None, Option(help="FSL's b-vectors. They are rotated into warped.bvec.")] = None,
     mask: Annotated[Path | None, Option(help="Only voxels above zero count. It lies on the reference.")] = None,
     preset: options.Preset = "default",
     config: options.Config = None,
@@ -28,7 +35,7 @@ def command(
     quiet: options.Quiet = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Register each frame of a series to one of them or to their mean, to correct or to follow its motion."""
+    """Register each frame of a series to a reference, to correct or to follow its motion."""
     import torch
 
     from lddmm_torch.cli.progress import progress_bar
@@ -41,10 +48,19 @@ def command(
     require_replaceable(output, overwrite=overwrite, inputs=solver.inputs(output), names=["config.yaml"])
     if threads:
         torch.set_num_threads(threads)
-    target: Any = int(reference) if reference.isdecimal() else reference.lower()
+    target: Any = int(reference) if reference.isdecimal() else "mean" if reference.lower() == "mean" else reference
     with progress_bar(quiet) as bar:
         rows = register_series(
-            series, output, registration, reference=target, mask=mask, report=report, overwrite=overwrite, progress=bar
+            series,
+            output,
+            registration,
+            reference=target,
+            mask=mask,
+            interpolation=interpolation,
+            bvecs=bvecs,
+            report=report,
+            overwrite=overwrite,
+            progress=bar,
         )
     if not quiet:
         worst = max(rows, key=lambda row: row["mean_displacement"])

@@ -9,6 +9,8 @@ from lddmm_torch.cli import options
 
 FORMAT, FORMAT_VERSION = "lddmm-shot", 1
 
+EXAMPLES = "lddmm shoot ageing --time 85 -o at85"
+
 
 def command(
     folder: Annotated[

@@ -7,6 +7,8 @@ from typer import Argument, Option
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm stack sections/*.tif -o stack --thickness 0.05"
+
 
 def command(
     files: Annotated[list[Path], Argument(metavar="FILES", help="The sections, in the order in which they were cut.")],

@@ -7,6 +7,8 @@ from typer import Argument, echo
 
 from lddmm_torch.cli import options
 
+EXAMPLES = "lddmm transport change link -o carried"
+
 
 def command(
     change: Annotated[Path, Argument(metavar="CHANGE", help="A result that holds one subject's change.")],

@@ -25,11 +25,26 @@ def channel_pairs(fixed: Subject, moving: Subject, settings: Settings) -> list[t
     if count and settings.tensors:
         raise InputError("tensors cannot be matched together with other channels")
     pairs = zip(weights or [1.0] * count, fixed.channels, moving.channels, strict=True)
-    return [(_resampled(first, fixed), _masked(second, moving)) for weight, first, second in pairs if weight]
+    return [(_resampled(first, fixed), _beside(second, moving)) for weight, first, second in pairs if weight]
 
 
 def _masked(image: Image, subject: Subject) -> Subject:
     return Subject(image, subject.mask and on_grid(subject.mask, image.grid))
+
+
+def _apart(channel: Image, subject: Subject) -> InputError:
+    return InputError(f"{channel.name}: nothing of it lies on {subject.image.name}; are they in the same space?")
+
+
+def _beside(channel: Image, subject: Subject) -> Subject:
+    """On its own grid, which has to reach the subject."""
+    grid, masked = subject.image.grid, _masked(channel, subject)
+    reaches = (
+        channel.grid.matches(grid) or on_grid(Image(np.ones(channel.grid.shape, bool), channel.grid), grid).array.any()
+    )
+    if not reaches or (masked.mask is not None and not (masked.mask.array > 0).any()):
+        raise _apart(channel, subject)
+    return masked
 
 
 def _resampled(channel: Image, subject: Subject) -> Subject:
@@ -42,7 +57,7 @@ def _resampled(channel: Image, subject: Subject) -> Subject:
     if subject.mask is not None:
         known &= subject.mask.array > 0
     if not known.any():
-        raise InputError(f"{channel.name}: nothing of it lies on {subject.image.name}; are they in the same space?")
+        raise _apart(channel, subject)
     least = float(channel.channels_first[:, finite].min())
     image = AffineTransform(np.eye(grid.ndim + 1)).resample(channel, grid, fill=least)
     return Subject(image, None if known.all() else Image(known, grid))

@@ -17,10 +17,10 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import ImageFile, open_image
-from lddmm_torch.io.levels import Level
-from lddmm_torch.io.memory import require_memory
-from lddmm_torch.io.picture_grids import (
+from lddmm_torch.io.images.files import ImageFile, open_image
+from lddmm_torch.io.images.header import flip_lps_matrix
+from lddmm_torch.io.images.levels import Level
+from lddmm_torch.io.images.picture_grids import (
     KEEPS_SPACING,
     ReducedGrid,
     full_grid,
@@ -29,9 +29,11 @@ from lddmm_torch.io.picture_grids import (
     measured_like,
     scaled_grid,
 )
-from lddmm_torch.io.slides import reduced
+from lddmm_torch.io.images.slides import reduced
+from lddmm_torch.io.memory import require_memory
 from lddmm_torch.transforms.base import AffineTransform
 from lddmm_torch.transforms.interpolation import is_inside
+from lddmm_torch.transforms.slices import grid_from_header
 
 _COLOURS = 4  # red, green, blue and alpha
 
@@ -96,8 +98,31 @@ def _from_array(source: Any, name: str, spacing: ArrayLike) -> Image:
     return Image(channels[0] if len(channels) == 1 else np.moveaxis(channels, 0, -1), grid, name)
 
 
+def with_geometry(source: Any, name: str) -> Any:
+    """A tensor that carries its affine, as MONAI's MetaTensor does, as an `Image`. Its channels come first."""
+    if not (_is_array(source) and hasattr(source, "affine")):
+        return source
+    affine, array = _plain_array(source.affine, name).astype(float), _plain_array(source, name)
+    is_batch, affine = affine.ndim == 3 or getattr(source, "is_batch", False), affine.reshape(-1, *affine.shape[-2:])[0]
+    if "LPS" in str(getattr(source, "meta", {}).get("space", "")):
+        affine = flip_lps_matrix(len(affine) - 1) @ affine
+    is_batch |= array.ndim == 4 and array.shape[1] <= _COLOURS  # of pictures, wrapped as they were
+    if np.array_equal(affine, np.eye(len(affine))) and (is_batch or array.ndim != 4):  # it has been given none
+        return array
+    if is_batch or array.ndim == 5:
+        array = array[0]
+    if array.ndim == 2 or (array.ndim == 3 and len(array) > _COLOURS):  # as MONAI loads it, before it adds the channel
+        array = array[None]
+    if array.ndim not in (3, 4) or len(affine) < array.ndim:
+        raise InputError(f"{name}: shape {tuple(source.shape)} is not (channels, *spatial) of a 2D or 3D image")
+    grid = grid_from_header(array.shape[1:], affine) if len(affine) == 4 else Grid(array.shape[1:], affine)
+    array = array.reshape(-1, *grid.shape)
+    return Image(array[0] if len(array) == 1 else np.moveaxis(array, 0, -1), grid, name)
+
+
 def image_of(source: Any, name: str, spacing: ArrayLike) -> Image:
     """From a file, an image or an array, as `Registration` takes them. `spacing` is that of an array."""
+    source = with_geometry(source, name)
     return _from_array(source, name, spacing) if _is_array(source) else open_image(source, name).read()
 
 
@@ -105,7 +130,7 @@ def _companion(source: Any, image: Image, name: str, spacing: ArrayLike) -> Imag
     """A mask or a label map. A bare array lies on the image's grid."""
     if source is None:
         return None
-    if _is_array(source):
+    if _is_array(source := with_geometry(source, name)):
         array = _plain_array(source, name).squeeze()
         return Image(array, image.grid, name)
     found = _read_beside(open_image(source, name), image, spacing, picks=True)
@@ -118,7 +143,7 @@ def _companion(source: Any, image: Image, name: str, spacing: ArrayLike) -> Imag
 
 def _channel(source: Any, image: Image, name: str, spacing: ArrayLike) -> Image:
     """A bare array lies on the image's grid."""
-    if _is_array(source):
+    if _is_array(source := with_geometry(source, name)):
         found = _from_array(source, name, 1.0)
         if found.grid.shape != image.grid.shape:
             raise InputError(f"{name}: an array must have the shape {image.grid.shape}; an Image can have its own grid")
@@ -147,7 +172,7 @@ def _points(source: Any, image: Image, name: str) -> np.ndarray | None:
     if source is None:
         return None
     if _is_path(source):
-        from lddmm_torch.io.points import read_image_points
+        from lddmm_torch.io.points.files import read_image_points
 
         return read_image_points(source, full_grid(image.grid))
     points = _plain_array(source if _is_array(source) else np.asarray(source), name).astype(np.float64)
@@ -170,7 +195,7 @@ def load_subject(
 ) -> Subject:
     """The "fixed" or "moving" subject. `spacing` is that of an array, or of a picture that states none."""
     levels: tuple[Level, ...] = ()
-    if _is_array(source):
+    if _is_array(source := with_geometry(source, f"{role} image")):
         image, doubts = _from_array(source, f"{role} image", spacing), [_shape_doubt(tuple(source.shape))]
         notes = []
     else:
@@ -197,7 +222,7 @@ def load_subject(
 
 def _read(file: ImageFile, role: str, volume: int | None, tensors: bool) -> Image:
     if tensors:
-        from lddmm_torch.io.tensors import read_tensors
+        from lddmm_torch.io.images.tensors import read_tensors
 
         return read_tensors(file)
     if volume is None and file.header.is_series:

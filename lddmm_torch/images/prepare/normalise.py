@@ -30,7 +30,7 @@ from lddmm_torch.images.prepare.view import (
     thinned,
 )
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.levels import grid_of
+from lddmm_torch.io.images.levels import grid_of
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
 

@@ -11,7 +11,7 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.images.prepare.inputs import Subject, load_subject, require_room
 from lddmm_torch.images.prepare.normalise import Prepared, prepare_pair
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import open_image
+from lddmm_torch.io.images.files import open_image
 
 Sources = Mapping[str, Any]
 """The arguments of `load_subject`: the image as "source", and its mask, labels, points, channels, spacing or volume."""

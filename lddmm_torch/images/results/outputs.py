@@ -1,8 +1,10 @@
 """The names of what a result folder can hold."""
 
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
-from lddmm_torch.errors import InputError
+from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.io.refusals import suggestion
 
 OUTPUTS = (
@@ -18,6 +20,13 @@ OUTPUTS = (
     "momentum",
     "state",
 )
+_NEEDS = {
+    "labels": "moving labels",
+    "uncertainty": "strings",
+    "label_entropy": "strings and moving labels",
+    "error": "the setting error_map",
+    "momentum": "shooting",
+}
 MATRIX = "affine.mat"  # of a linear transform, whichever outputs are chosen
 
 
@@ -36,3 +45,16 @@ def choose_outputs(names: Iterable[str] | None) -> tuple[str, ...]:
         if name not in OUTPUTS:
             raise InputError(f"unknown output {name!r}; {suggestion(name, OUTPUTS)}")
     return tuple(name for name in OUTPUTS if name in chosen)
+
+
+def asked_by(names: str | None) -> dict[str, bool]:
+    """The settings that the named outputs imply."""
+    return {"error_map": True} if names and "error" in choose_outputs(names) else {}
+
+
+def warn_of_absent(names: Iterable[str], folder: Path) -> None:
+    """Of outputs that were asked for by name, and that the result does not have."""
+    for name in names:
+        if name in _NEEDS and not (folder / f"{name}.nii.gz").exists():
+            message = f"the output {name} is not written, because it needs {_NEEDS[name]}"
+            warnings.warn(message, InputWarning, stacklevel=1)

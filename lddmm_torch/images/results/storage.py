@@ -18,19 +18,20 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.kernels import Metric, Terms
 from lddmm_torch.images.results.outcome import History, KeptString, Outcome
-from lddmm_torch.images.results.outputs import MATRIX, choose_outputs
+from lddmm_torch.images.results.outputs import MATRIX, OUTPUTS, choose_outputs, warn_of_absent
 from lddmm_torch.images.results.transform import FlowTransform, SampledTransform
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.settings import BEFORE_CHOICES, Settings
 from lddmm_torch.images.uncertainty.labels import Label, VolumeInterval
 from lddmm_torch.images.uncertainty.spread import Spread
-from lddmm_torch.io.config import read_config, write_config
-from lddmm_torch.io.fields import write_affine_on, write_displacement, write_transform
-from lddmm_torch.io.images import read_image, write_image
+from lddmm_torch.io.images.files import read_image, write_image
+from lddmm_torch.io.images.picture_grids import ReducedGrid
 from lddmm_torch.io.output import read_record, write_record
-from lddmm_torch.io.picture_grids import ReducedGrid
 from lddmm_torch.io.refusals import PathLike, naming
-from lddmm_torch.io.results import REGISTRATION, VERSION, full_grids_record, recorded_full_grid
+from lddmm_torch.io.text.config import read_config, write_config
+from lddmm_torch.io.transforms.fields import write_displacement
+from lddmm_torch.io.transforms.files import write_affine_on, write_transform
+from lddmm_torch.io.transforms.results import REGISTRATION, VERSION, full_grids_record, recorded_full_grid
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
 
@@ -56,8 +57,10 @@ def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = 
         "momentum": lambda path: _write(result.momentum, path),
         "state": lambda _: _write_state(result, folder / "state"),
     }
-    for name in choose_outputs(outputs):
+    for name in (chosen := choose_outputs(outputs)):
         writers[name](folder / f"{name}.nii.gz")
+    if chosen != OUTPUTS:
+        warn_of_absent(chosen, folder)
     for number, string in enumerate(result.strings):
         _write_string(string, folder / "strings" / str(number))
     if result.settings.is_linear:
@@ -70,7 +73,7 @@ def write_result(result: Outcome, folder: Path, outputs: Iterable[str] | None = 
 
 def write_warped(image: Image, path: Path, is_tensors: bool) -> None:
     if is_tensors:
-        from lddmm_torch.io.tensors import write_tensors
+        from lddmm_torch.io.images.tensors import write_tensors
 
         write_tensors(image, path)
     else:

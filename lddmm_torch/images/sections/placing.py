@@ -21,8 +21,8 @@ from lddmm_torch.images.sections.result import SectionResult
 from lddmm_torch.images.sections.surfaces import Surface, best_surfaces
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.stopwatch import Progress, Stopwatch
-from lddmm_torch.io.levels import Level, level_near
-from lddmm_torch.io.picture_grids import full_grid, has_no_size
+from lddmm_torch.io.images.levels import Level, level_near
+from lddmm_torch.io.images.picture_grids import full_grid, has_no_size
 from lddmm_torch.io.refusals import suggestion
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.transforms.section import SectionTransform

@@ -18,12 +18,12 @@ from lddmm_torch.images.results.storage import dice_record, inputs_record
 from lddmm_torch.images.results.verdict import Verdict
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.labels import Label
-from lddmm_torch.io.config import write_config
-from lddmm_torch.io.images import write_image
+from lddmm_torch.io.images.files import write_image
+from lddmm_torch.io.images.picture_grids import full_grid
 from lddmm_torch.io.output import result_directory, write_record
-from lddmm_torch.io.picture_grids import full_grid
 from lddmm_torch.io.refusals import PathLike
-from lddmm_torch.io.results import POSITIONS, SECTION, SECTION_VERSION, grid_record
+from lddmm_torch.io.text.config import write_config
+from lddmm_torch.io.transforms.results import POSITIONS, SECTION, SECTION_VERSION, grid_record
 from lddmm_torch.transforms.section import SectionTransform
 
 

@@ -23,8 +23,8 @@ from lddmm_torch.images.results.transform import FlowTransform, without_folds
 from lddmm_torch.images.slides.warping import BlockWarper, level_for, on_cores
 from lddmm_torch.images.start.agreement import directions
 from lddmm_torch.images.stopwatch import Progress
-from lddmm_torch.io.levels import Box, Level, blocks, level_near, placed, reduced_grid
-from lddmm_torch.io.picture_grids import full_grid
+from lddmm_torch.io.images.levels import Box, Level, blocks, level_near, placed, reduced_grid
+from lddmm_torch.io.images.picture_grids import full_grid
 from lddmm_torch.io.refusals import naming
 from lddmm_torch.matching.volume import blurred
 from lddmm_torch.transforms.interpolation import sample_linear

@@ -18,15 +18,15 @@ from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.results.transform import on_voxels
 from lddmm_torch.images.stopwatch import Progress
-from lddmm_torch.io.applying import Warping
-from lddmm_torch.io.header import Header
-from lddmm_torch.io.images import TIFF, ZARR, write_like, written_grid
-from lddmm_torch.io.levels import BLOCKS, Box, Level, blocks, grid_of, in_type, level_near
+from lddmm_torch.io.applying.images import Warping
+from lddmm_torch.io.images.files import TIFF, ZARR, write_like, written_grid
+from lddmm_torch.io.images.header import Header
+from lddmm_torch.io.images.levels import BLOCKS, Box, Level, blocks, grid_of, in_type, level_near
+from lddmm_torch.io.images.pyramids import Block, block_parts, write_pyramid
+from lddmm_torch.io.images.tiff import warn_of_lost_place
 from lddmm_torch.io.memory import require_memory
 from lddmm_torch.io.output import atomic_file
-from lddmm_torch.io.pyramids import Block, block_parts, write_pyramid
 from lddmm_torch.io.refusals import has_suffix, naming
-from lddmm_torch.io.tiff import warn_of_lost_place
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.ops.cpu.pool import sharing_the_pool
 from lddmm_torch.transforms.base import Transform

@@ -9,7 +9,7 @@ from lddmm_torch.errors import InputError
 from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.start.affine_fit import Kind
 from lddmm_torch.images.start.evidence import Start
-from lddmm_torch.images.start.given import doubts_of_points, given_affine, given_map
+from lddmm_torch.images.start.given import doubts_of_points, given_affine, given_map, of_kind
 from lddmm_torch.images.start.poses import Poses
 from lddmm_torch.images.start.refining import refined
 from lddmm_torch.images.start.search import find_start, mask_missing
@@ -22,7 +22,8 @@ def fit_affine(pair: Pair) -> Start:
     kind: Kind = transform if transform != "deformable" else "rigid" if init == "rigid" else "affine"
     searched: Kind = "rigid" if init == "rigid" and kind != "translation" else kind
     similarity = MutualInformation() if isinstance(own, MutualInformation) else LNCC(floor=constants.VARIANCE_FLOOR)
-    unfinished, fitted = settings.is_linear, guides.least_squares(kind, pyramid.ndim) if guides else None
+    unfinished = settings.is_linear
+    fitted = guides.least_squares(kind, pyramid.ndim, is_final=unfinished) if guides else None
     if unfinished and guides:
         if fitted is None:
             raise InputError(f"the points are too few, or lie too flat, to decide a transform that is {kind}")
@@ -46,7 +47,7 @@ def fit_affine(pair: Pair) -> Start:
     if unfinished:
         if not isinstance(own, Similarity):
             raise InputError(f"transform {kind} needs an nn.Similarity, not a {type(own).__name__}")
-        start = refined(start, start.masked or pyramid, kind, own, pair.extras)
+        start = refined(of_kind(start, kind, pyramid), start.masked or pyramid, kind, own, pair.extras)
     elif start.score is None and not settings.is_linear and not start.target:
         start = mask_missing(pyramid, start) or start
     return replace(start, notes=(*start.notes, *doubts_of_points(guides, pyramid.ndim)))

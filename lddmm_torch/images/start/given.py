@@ -1,19 +1,22 @@
 """Starts that the user gives."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, apply_matrix, homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.geometry.orientation import lift_matrix, lift_points
+from lddmm_torch.geometry.orientation import lift_matrix, lift_points, lower_matrix
+from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.matching.following import PointMap
 from lddmm_torch.matching.guides import Guides
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.transforms.base import AffineTransform, DisplacementTransform, Transform
+from lddmm_torch.transforms.rotations import nearest_rotation
 
 
 def given_affine(matrix: Any, ndim: int) -> np.ndarray:
@@ -23,6 +26,21 @@ def given_affine(matrix: Any, ndim: int) -> np.ndarray:
     if np.linalg.det(given.matrix) < 0:
         raise InputError("init mirrors the image, so that every voxel would be folded")
     return lift_matrix(given.matrix)
+
+
+def of_kind(start: Start, kind: str, pyramid: Pyramid) -> Start:
+    """The nearest map of that kind that takes the middle of the fixed subject to the same place."""
+    ndim, centre = pyramid.ndim, pyramid.box.centre[: pyramid.ndim]
+    given = lower_matrix(start.matrix, ndim)
+    linear = {"translation": np.eye(ndim), "affine": given[:-1, :-1]}.get(kind, nearest_rotation(given[:-1, :-1]))
+    if kind == "similarity":
+        linear = linear * np.linalg.det(given[:-1, :-1]) ** (1 / ndim)
+    if np.allclose(linear, given[:-1, :-1], rtol=0, atol=1e-6):
+        return start
+    matrix = lift_matrix(homogeneous(linear, apply_matrix(given, centre) - linear @ centre))
+    note = f"init is not of the kind {kind}, so the nearest map that is takes its place"
+    is_notable = not np.allclose(linear, given[:-1, :-1], rtol=0, atol=1e-3)
+    return replace(start, matrix=matrix, notes=(*start.notes, *[note] * is_notable))
 
 
 def displacement_transform(displacement: Any, grid: Grid) -> Transform:

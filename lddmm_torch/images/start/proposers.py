@@ -11,6 +11,7 @@ from lddmm_torch.geometry.grid import apply_matrix, homogeneous
 from lddmm_torch.images.start.affine_fit import turns
 from lddmm_torch.images.start.keypoints import matched_pose
 from lddmm_torch.images.start.poses import Poses
+from lddmm_torch.transforms.rotations import nearest_rotation
 
 _ROTATIONS, _ITERATIONS = 900, 12
 _TURNS_KEPT, _SHIFTS_KEPT, _PEAKS = 6, 4, 2
@@ -40,8 +41,7 @@ def shifted(poses: Poses, _: np.ndarray) -> np.ndarray:
 
 def unstretched(poses: Poses, best: np.ndarray) -> np.ndarray:
     """The nearest rigid map with the subject's centre in the same place. A brain may have been enlarged to a scalp."""
-    left, _, right = np.linalg.svd(best[:3, :3])
-    return _about(poses.centre, apply_matrix(best, poses.centre), (left @ right)[None])
+    return _about(poses.centre, apply_matrix(best, poses.centre), nearest_rotation(best[:3, :3])[None])
 
 
 def shifted_and_turned(poses: Poses, _: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.images.results.outputs import OUTPUTS
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 from lddmm_torch.io.output import expanded, result_directory
 from lddmm_torch.io.refusals import PathLike
 from lddmm_torch.io.replacing import RECORD, Inputs

@@ -11,14 +11,14 @@ import numpy as np
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import Orientation
 from lddmm_torch.images.prepare.view import outline
-from lddmm_torch.io.header import Header
-from lddmm_torch.io.images import read_image
-from lddmm_torch.io.nifti import write_nifti
-from lddmm_torch.io.nifti_headers import nifti_header
+from lddmm_torch.io.images.files import read_image
+from lddmm_torch.io.images.header import Header
+from lddmm_torch.io.images.nifti import write_nifti
+from lddmm_torch.io.images.nifti_headers import nifti_header
 from lddmm_torch.io.output import read_record
 from lddmm_torch.io.replacing import RECORD
-from lddmm_torch.io.results import REGISTRATION, SUBJECTS, VERSION
-from lddmm_torch.io.tables import write_table
+from lddmm_torch.io.text.tables import write_table
+from lddmm_torch.io.transforms.results import REGISTRATION, SUBJECTS, VERSION
 from lddmm_torch.studies.atlas.space import normalised
 from lddmm_torch.studies.entry import Entry, Row
 from lddmm_torch.studies.folders import await_file

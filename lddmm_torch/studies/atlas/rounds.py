@@ -14,7 +14,7 @@ from lddmm_torch.errors import InputError, InputWarning, RegistrationError
 from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import read_header, write_image
+from lddmm_torch.io.images.files import read_header, write_image
 from lddmm_torch.io.integrity import is_whole
 from lddmm_torch.studies.atlas.means import next_template
 from lddmm_torch.studies.atlas.members import Member, refuse_all

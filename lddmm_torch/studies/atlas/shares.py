@@ -30,7 +30,7 @@ from lddmm_torch.images.prepare.normalise import prepare_pair
 from lddmm_torch.images.registration import register_prepared, solving_on
 from lddmm_torch.images.results.transform import FlowTransform
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import read_image
+from lddmm_torch.io.images.files import read_image
 from lddmm_torch.studies.atlas.space import normalised, read_member
 from lddmm_torch.studies.atlas.sums import Share, save_share
 from lddmm_torch.studies.entry import Entry, Row, noted_warnings

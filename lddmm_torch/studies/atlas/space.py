@@ -14,7 +14,7 @@ from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.prepare.inputs import Subject, require_room
 from lddmm_torch.images.prepare.normalise import intensity_range, prepare_pair
 from lddmm_torch.images.settings import Settings
-from lddmm_torch.io.images import ImageFile, open_image
+from lddmm_torch.io.images.files import ImageFile, open_image
 from lddmm_torch.studies.entry import noted_warnings
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lddmm_torch import __version__
-from lddmm_torch.io.config import write_config
-from lddmm_torch.io.fields import write_displacement
-from lddmm_torch.io.images import read_image, write_image
-from lddmm_torch.io.results import ATLAS
+from lddmm_torch.io.images.files import read_image, write_image
+from lddmm_torch.io.text.config import write_config
+from lddmm_torch.io.transforms.fields import write_displacement
+from lddmm_torch.io.transforms.results import ATLAS
 from lddmm_torch.report.study import atlas_views
 from lddmm_torch.studies.atlas.means import STRING_TIMES, mean_affine, mean_flow, mean_string, variability
 from lddmm_torch.studies.atlas.measures import MEASURES

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-from math import prod
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from lddmm_torch.geometry.grid import homogeneous
 from lddmm_torch.geometry.image import Image
-from lddmm_torch.geometry.orientation import lift_points
-from lddmm_torch.images.prepare.normalise import intensity_range
 from lddmm_torch.transforms.base import Transform
+from lddmm_torch.transforms.rotations import best_rotation, subject_points
 
-_PROBES = 20_000
-_FOREGROUND = 0.1  # of the range of intensities, above the background
+_HEAD_RADIUS = 50.0  # mm, on which Power et al. (2012) turn angles into lengths
 
 
 class MotionMeter:
     """Measures transforms at points spread over the mask, or else over the foreground of the reference."""
 
     def __init__(self, reference: Image, mask: Image | None) -> None:
-        low, high = intensity_range(reference.array)
-        inside = reference.array > low + _FOREGROUND * (high - low) if mask is None else mask.array > 0
-        flat = np.flatnonzero(inside) if inside.any() else np.arange(prod(inside.shape))
-        chosen = flat[np.unique(np.linspace(0, len(flat) - 1, _PROBES).astype(int))]
-        self.points = reference.grid.to_world(np.stack(np.unravel_index(chosen, inside.shape), -1))
+        self.points = subject_points(reference, mask)
         self._steps: dict[int, float] = {}
         self._kept: dict[int, np.ndarray] = {}
 
@@ -36,8 +32,8 @@ class MotionMeter:
                 self._steps[max(other, number)] = float(np.linalg.norm(moved - there, axis=1).mean())
         self._kept = dict(list(self._kept.items())[:1]) | {number: moved}  # a second sweep starts from the first frame
         distances, shift = np.linalg.norm(moved - self.points, axis=1), (moved - self.points).mean(0)
-        before, after = (lift_points(points - points.mean(0)) for points in (self.points, moved))
-        turn = Rotation.align_vectors(after, before)[0].as_rotvec(degrees=True)
+        rotation = best_rotation(self.points, moved)
+        turn = Rotation.from_matrix(rotation if len(shift) == 3 else homogeneous(rotation, 0)).as_rotvec(degrees=True)
         return {
             "mean_displacement": float(distances.mean()),
             "greatest_displacement": float(distances.max()),
@@ -52,3 +48,17 @@ class MotionMeter:
     def step(self, number: int) -> float:
         """The mean distance from the frame before, once both have been measured. It is 0 for the first frame."""
         return self._steps[number] if number else 0.0
+
+
+def confounds(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    """The rigid parameters under fMRIPrep's names, in mm and radians, and Power's framewise displacement.
+
+    That is Σ|Δ shift| + 50 mm · Σ|Δ angle| from the frame before, and 0 for the first.
+    """
+    shifts, turns = (
+        np.array([[row.get(f"{kind}_{axis}", 0.0) for row in rows] for axis in "xyz"]) for kind in ("shift", "turn")
+    )
+    lengths = np.concatenate([shifts, _HEAD_RADIUS * np.radians(turns)])
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    framewise = np.abs(np.diff(lengths, prepend=lengths[:, :1])).sum(0)
+    return dict(zip(names, [*shifts, *np.radians(turns)], strict=True)) | {"framewise_displacement": framewise}

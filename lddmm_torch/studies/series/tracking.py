@@ -13,7 +13,7 @@ from lddmm_torch.images.prepare.inputs import Subject
 from lddmm_torch.images.prepare.normalise import prepare_pair
 from lddmm_torch.images.registration import Registration, register_prepared
 from lddmm_torch.images.results.verdict import GRADES, Verdict
-from lddmm_torch.io.images import ImageFile
+from lddmm_torch.io.images.files import ImageFile
 from lddmm_torch.io.messages import one_line
 from lddmm_torch.studies.entry import noted_warnings
 from lddmm_torch.studies.series.motion import MotionMeter

@@ -20,16 +20,16 @@ from lddmm_torch.images.prepare.inputs import load_subject
 from lddmm_torch.images.registration import solving_on
 from lddmm_torch.images.slides.warping import BlockWarper, gathered, level_for, on_cores, write_blocks
 from lddmm_torch.images.stopwatch import Progress
-from lddmm_torch.io.affines import write_affine
-from lddmm_torch.io.fields import write_affine_on
-from lddmm_torch.io.header import Header
-from lddmm_torch.io.images import ImageFile, open_image, write_like
-from lddmm_torch.io.levels import BLOCKS, blocks, in_type, reduced_grid
+from lddmm_torch.io.images.files import ImageFile, open_image, write_like
+from lddmm_torch.io.images.header import Header
+from lddmm_torch.io.images.levels import BLOCKS, blocks, in_type, reduced_grid
+from lddmm_torch.io.images.picture_grids import has_no_size, picture_grid
+from lddmm_torch.io.images.pyramids import Block, channel_groups
+from lddmm_torch.io.images.slides import can_go_by_blocks
 from lddmm_torch.io.output import result_directory, write_record
-from lddmm_torch.io.picture_grids import has_no_size, picture_grid
-from lddmm_torch.io.pyramids import Block, channel_groups
 from lddmm_torch.io.replacing import REPORT
-from lddmm_torch.io.slides import can_go_by_blocks
+from lddmm_torch.io.transforms.affines import write_affine
+from lddmm_torch.io.transforms.files import write_affine_on
 from lddmm_torch.report.stack import write_stack_report
 from lddmm_torch.studies.stack.aligning import Alignment
 from lddmm_torch.studies.stack.guide import find_guide

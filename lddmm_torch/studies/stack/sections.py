@@ -21,10 +21,10 @@ from lddmm_torch.images.prepare.normalise import prepare_pair
 from lddmm_torch.images.prepare.view import rim_of
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.start.fit import fit_affine
-from lddmm_torch.io.images import ImageFile
-from lddmm_torch.io.levels import Level, level_near
+from lddmm_torch.io.images.files import ImageFile
+from lddmm_torch.io.images.levels import Level, level_near
+from lddmm_torch.io.images.slides import is_slide
 from lddmm_torch.io.refusals import naming
-from lddmm_torch.io.slides import is_slide
 from lddmm_torch.transforms.base import AffineTransform
 
 _RIGID = Settings(transform="rigid")

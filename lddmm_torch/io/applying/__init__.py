@@ -1,0 +1,1 @@
+"""Carrying a file along a route, into a file of the same kind."""

@@ -1,0 +1,1 @@
+"""Image files. `files.py` opens and writes any of them, through one module for each format."""

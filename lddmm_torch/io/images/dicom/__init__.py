@@ -1,0 +1,1 @@
+"""DICOM images. Only geometry and voxels are taken, so nothing of the patient goes further."""

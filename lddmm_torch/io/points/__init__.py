@@ -1,0 +1,1 @@
+"""Files of points. `files.py` opens any of them as a `PointFile`."""

@@ -1,0 +1,1 @@
+"""Text files: their encoding, tables, numbers, units and configuration."""
