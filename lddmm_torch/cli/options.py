@@ -72,7 +72,7 @@ Outputs = Annotated[
     str | None,
     Option(
         metavar="NAME,...",
-        help=f"Of {', '.join(OUTPUTS)}. [default: all]",
+        help=f"Of {', '.join(OUTPUTS)}. [default: all; for segment, what the vote needs]",
     ),
 ]
 Device = Annotated[str, Option(metavar="D", help="auto, cpu, cuda, cuda:1 or mps.")]

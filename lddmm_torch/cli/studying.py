@@ -1,4 +1,4 @@
-"""What `lddmm batch` and `lddmm atlas` both do around their study."""
+"""What `lddmm batch`, `segment` and `atlas` do around their study."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -17,9 +17,15 @@ _LISTED_FAILURES = 20
 
 
 def run_study(
-    study: Callable[..., Outcome], output: Path, settings: Settings, given: options.Study, sources: Sequence[Path]
+    study: Callable[..., Outcome],
+    output: Path,
+    settings: Settings,
+    given: options.Study,
+    sources: Sequence[Path],
+    *,
+    needs_all: bool = True,
 ) -> None:
-    """Call `run_batch` or `run_atlas`, its subjects already bound, and say how it went. A failed row is an error."""
+    """Call a study, its subjects already bound, and say how it went. A failed row is an error if it `needs_all`."""
     outputs = choose_outputs(given.outputs)
     with (
         placement.open_workers(given.scheduler, given.device, given.workers, given.threads) as workers,
@@ -30,11 +36,12 @@ def run_study(
     if not given.quiet:
         print(f"Wrote {output / PAGE}: {outcome}")
     for row in outcome.failures[:_LISTED_FAILURES]:
-        print("".join(filter(str.isprintable, f"lddmm: failed: {row.name}: {row.error}")), file=sys.stderr)
+        fate = "failed" if needs_all else "warning: left out"
+        print("".join(filter(str.isprintable, f"lddmm: {fate}: {row.name}: {row.error}")), file=sys.stderr)
     if outcome.doubtful:
         count = f"{len(outcome.doubtful)} of {len(outcome.rows)}"
         print(f"lddmm: warning: {count} results are doubtful; {output / PAGE} says why", file=sys.stderr)
     if warned := sum(bool(row.warnings) for row in outcome.rows):
         print(f"lddmm: warning: {warned} of the rows of {output / TABLE} have warnings", file=sys.stderr)
-    if outcome.failures:
+    if outcome.failures and (needs_all or len(outcome.failures) == len(outcome.rows)):
         raise RegistrationError(f"{len(outcome.failures)} of {len(outcome.rows)} failed; see {output / TABLE}")

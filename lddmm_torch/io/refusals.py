@@ -53,6 +53,6 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of a message about a word that is not among the choices."""
     from difflib import get_close_matches
 
-    choices = list(choices)
-    close = get_close_matches(word.lower(), choices, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+    known = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {known[close[0]]!r}?" if close else f"choose from {', '.join(known.values())}"

@@ -24,6 +24,7 @@ from lddmm_torch.nn.fields import Lengths
 from lddmm_torch.nn.information import unit_range, with_fixed_bins
 from lddmm_torch.nn.kernels import one_for_each
 from lddmm_torch.nn.similarity import LNCC, SquaredDifference
+from lddmm_torch.nn.terms import check_similarity
 from lddmm_torch.ops import autograd
 
 
@@ -90,6 +91,7 @@ class RegistrationLayer(LatticeLayer):
         self.single_level, self._times_volume, self.steps_per_iteration = False, lambda_ is None, 1
         self.similarity = SquaredDifference(spacing=spacing) if similarity is None else similarity
         kinds = {"ssd": SquaredDifference, "lncc": LNCC, "other": object}
+        check_similarity(self.similarity)
         usual = next(constants.LAYER_LAMBDA[name] for name, kind in kinds.items() if isinstance(self.similarity, kind))
         (lambda_,) = fields.positive(usual / self.unit if lambda_ is None else lambda_, "lambda_")
         self.log_lambda = nn.Parameter(torch.tensor(math.log(lambda_)))

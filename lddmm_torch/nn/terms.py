@@ -49,9 +49,9 @@ class Term:
         raise NotImplementedError
 
 
-def check_similarity(cost: Callable[..., Tensor], count: int = 3) -> None:
+def check_similarity(cost: Callable[..., Tensor]) -> None:
     try:
-        inspect.signature(getattr(cost, "forward", cost)).bind(*[None] * count)
+        inspect.signature(getattr(cost, "forward", cost)).bind(None, None, None)
     except TypeError:
         raise InputError(
             f"a similarity is called with (fixed, warped, mask) and returns one cost for each batch item, but a "
@@ -66,7 +66,6 @@ class AutogradTerm(Term):
 
     def __init__(self, level: FixedLevel, cost: Callable[..., Tensor], arguments: Sequence[Tensor] = ()) -> None:
         super().__init__(level)
-        check_similarity(cost, 3 + len(arguments))
         self.cost, self.arguments = cost, [argument.detach() for argument in arguments]
 
     def cost_of(self, fixed: Tensor, warped: Tensor, weight: Tensor | None, arguments: Sequence[Tensor]) -> Tensor:
@@ -88,6 +87,7 @@ class CalibratedTerm(AutogradTerm):
     factor: float | Tensor = 1.0
 
     def __init__(self, level: FixedLevel, cost: Callable[..., Tensor]) -> None:
+        check_similarity(cost)
         super().__init__(level, cost)
         self.lambda_squared = constants.LAMBDA_SQUARED["lncc"]
 

@@ -189,7 +189,7 @@ def _warp(image: Tensor, nodes: Tensor, shape: Sequence[int], slopes: bool, degr
     with full_precision(image):
         sources = image.contiguous(), nodes.contiguous()
         values, found = ops.warp(*sources, placement, _identity(nodes), slopes, degree=degree)
-    return values.contiguous(), image.new_empty(0) if found is None else found.contiguous()
+    return values.contiguous(), image.new_empty((0,)) if found is None else found.contiguous()
 
 
 @_warp.register_fake

@@ -10,9 +10,10 @@ from PIL import Image as pillow
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.io.compression import through_memory
 from lddmm_torch.io.images.length_units import length_unit
-from lddmm_torch.report.planes import Plane, choose_planes, probes, sample
+from lddmm_torch.report.lines import outlines
+from lddmm_torch.report.planes import Plane, choose_planes, probes, sample, sample_labels
 from lddmm_torch.report.shading import Painter, Scale
-from lddmm_torch.report.views import Panel, View
+from lddmm_torch.report.views import MOVING_COLOUR, Panel, View
 
 _PREVIEW_PIXELS, _ATLAS_PIXELS = 180, 560
 
@@ -43,3 +44,17 @@ def atlas_views(template: Image, variability: Image) -> list[View]:
     scale = Scale("inferno", ticks, f"how far the subjects differ, in {length_unit(template)}")
     coloured = (Panel(p.plane, scale.paint(value / top, p.pixels)) for p, value in zip(panels, values, strict=True))
     return [View("Template", panels), View("Variability", tuple(coloured), scale)]
+
+
+def segmentation_views(target: Image, labels: Image, confidence: Image) -> list[View]:
+    painter = Painter(target)
+    labelled = sample_labels(labels, probes(target.grid)) != 0
+    subject = painter.subject(probes(target.grid)) | labelled
+    planes = choose_planes(target, labelled if labelled.any() else subject, subject, _ATLAS_PIXELS)
+    scale, outlined, doubted = Scale("inferno", ("0", "0.5", "1"), "the share of the vote that lost"), [], []
+    for plane in planes:
+        pixels, lost = painter.paint(points := plane.points()), 1 - sample(confidence, points)[..., 0]
+        lines = outlines(sample_labels(labels, points), float(labels.grid.spacing.min()) / plane.pixel)
+        outlined.append(Panel(plane, pixels, ((MOVING_COLOUR, lines),)))
+        doubted.append(Panel(plane, scale.paint(lost, pixels)))
+    return [View("Labels", tuple(outlined)), View("Doubt", tuple(doubted), scale)]

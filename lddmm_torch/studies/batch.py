@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from lddmm_torch import __version__
 from lddmm_torch.errors import InputError
@@ -21,7 +22,6 @@ from lddmm_torch.studies.pairs import PARTS, ROLES, Pair, channels_of
 from lddmm_torch.studies.summary import RESERVED, Outcome, write_summary
 from lddmm_torch.studies.workers import Lost, Progress, Workers
 
-KIND = "batch"
 _UNFINISHED = "the run has not reached it; the same command resumes"
 
 
@@ -51,6 +51,24 @@ class RegisterPair:
         return self.entry.write(register_prepared(*pair, settings, device, warn=False), pair[0].subject.mask, notes)
 
 
+@dataclass(frozen=True)
+class Conclusion:
+    """What a study makes of its registrations, besides their summary.
+
+    Attributes:
+        names: of the files that it writes.
+        write: takes the study's folder, its rows, which it may mark as failed, and the folder to write to. It returns
+            further arguments of `write_summary`.
+    """
+
+    kind: str = "batch"
+    names: tuple[str, ...] = ()
+    write: Callable[[Path, list[Row], Path], dict[str, Any]] = lambda *_: {}
+
+
+_PLAIN = Conclusion()
+
+
 def run_batch(
     pairs: Sequence[Pair],
     directory: Path,
@@ -63,18 +81,20 @@ def run_batch(
     overwrite: bool = False,
     sources: Iterable[Path] = (),
     progress: Progress = lambda *_: None,
+    conclusion: Conclusion = _PLAIN,
 ) -> Outcome:
     """Register each pair whose folder does not already hold its result, and sum all of them up.
 
     `sources` are the files besides the pairs' that must not be replaced, such as their table.
     """
-    with study_folder(directory, KIND, overwrite=overwrite) as study:
+    reserved = *RESERVED, *conclusion.names
+    with study_folder(directory, conclusion.kind, overwrite=overwrite) as study:
         progress("reading", 0)
         with noted_warnings():  # each row notes its own
             contents = read_contents(path for pair in pairs for path in pair.files.values())
         inputs = Inputs([*sources, *contents], "this batch")
-        inputs.spare(study, RESERVED)
-        folders = folder_names([pair.name for pair in pairs], RESERVED)
+        inputs.spare(study, reserved)
+        folders = folder_names([pair.name for pair in pairs], reserved)
         entries = [Entry(p.name, study, f, p.files, (), outputs, report) for p, f in zip(pairs, folders, strict=True)]
         plans = [
             _plan(*row, settings, spacing, contents, inputs, overwrite) for row in zip(pairs, entries, strict=True)
@@ -87,16 +107,16 @@ def run_batch(
         for done, (n, row) in enumerate(zip(tasks, workers.run(tasks.values(), voxels), strict=True), 1):
             rows[n] = entries[n].failed(row.cause) if isinstance(row, Lost) else row
             if outdated and rows[n].has_result:  # the earlier summary has just ceased to be true
-                _sum_up(study, rows.values(), report)
+                _sum_up(study, rows.values(), report, Conclusion(conclusion.kind))
                 outdated = False
             progress(f"{done} of {len(tasks)} pairs", done / len(tasks))
         unreported = add_reports(kept, workers, voxels)
-        summed = _sum_up(study, (rows | unreported).values(), report)
+        summed = _sum_up(study, (rows | unreported).values(), report, conclusion)
         sweep(study)
     return Outcome(summed, sum(not summed[n].error for n in kept))
 
 
-def _sum_up(study: Path, rows: Iterable[Row], reports: bool) -> list[Row]:
+def _sum_up(study: Path, rows: Iterable[Row], reports: bool, conclusion: Conclusion) -> list[Row]:
     """Write the summary. It says of a failed row if its folder still holds a result, lest that be taken for new."""
     noted = [
         replace(row, error=f"{row.error} (the earlier result in {row.folder} is kept)")
@@ -105,7 +125,9 @@ def _sum_up(study: Path, rows: Iterable[Row], reports: bool) -> list[Row]:
         for row in rows
     ]
     with result_directory(study, overwrite=True) as folder:
-        write_summary(folder, KIND, noted, {"package_version": __version__}, reports=reports)
+        more = conclusion.write(study, noted, folder)
+        record = {"package_version": __version__, **more.pop("record", {})}
+        write_summary(folder, conclusion.kind, noted, record, reports=reports, **more)
     return noted
 
 

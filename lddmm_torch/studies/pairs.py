@@ -1,4 +1,4 @@
-"""The tables of a batch and of a regression."""
+"""The tables of a batch, of atlases and of a regression."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path, PurePosixPath
@@ -39,19 +39,38 @@ def channels_of(files: Mapping[str, Path]) -> dict[str, list[Path]]:
     return {role: [files[f"{role}_channel_{number}"] for number in numbers] for role in ROLES}
 
 
-def read_pairs(path: Path) -> list[Pair]:
-    table = read_table(path, columns=ROLES)
-    columns, home = _columns(table), path.expanduser().absolute().parent
+def _rows(path: Path, required: Sequence[str], optional: Sequence[str]) -> Iterator[tuple[int, str, dict[str, str]]]:
+    """The line, the name and the filled cells of each row."""
+    table = read_table(path, columns=required)
+    columns = _columns(table, required, optional)
     if not table.rows:
         raise InputError(f"{path}: has no rows below its header")
-    pairs = []
     for line, row in zip(table.lines, table.rows, strict=True):
         cells = {column: row[index] for column, index in columns.items()}
-        name = cells.pop("name", "")
-        cells = {column: cell for column, cell in cells.items() if cell.lower() not in _NOTHING}
+        yield (
+            line,
+            cells.pop("name", ""),
+            {column: cell for column, cell in cells.items() if cell.lower() not in _NOTHING},
+        )
+
+
+def read_pairs(path: Path) -> list[Pair]:
+    pairs, home = [], path.expanduser().absolute().parent
+    for line, name, cells in _rows(path, ROLES, _FILES):
         name = name or "_to_".join(_called(cells.get(role, "nothing")) for role in ROLES[::-1])
         pairs.append(Pair(line, name, {column: _located(cell, home) for column, cell in cells.items()}))
     return pairs
+
+
+def read_atlases(path: Path) -> list[Pair]:
+    """As pairs that still lack their fixed image."""
+    atlases, home = [], path.expanduser().absolute().parent
+    for line, name, cells in _rows(path, ("image", "labels"), ("mask",)):
+        if not cells.keys() >= {"image", "labels"}:
+            raise InputError(f"{path}: line {line} needs both an image and its labels")
+        files = {f"moving_{column}".removesuffix("_image"): _located(cell, home) for column, cell in cells.items()}
+        atlases.append(Pair(line, name or _called(cells["image"]), files))
+    return atlases
 
 
 def read_observations(path: Path) -> tuple[list[Path], list[float]]:
@@ -69,10 +88,10 @@ def _key(column: str) -> str:
     return re.sub(r"[\W_]", "", column).removesuffix("s")
 
 
-def _columns(table: Table) -> dict[str, int]:
-    known, found = {_key(column): column for column in ("name", *_FILES)}, {}
+def _columns(table: Table, required: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
+    known, found = {_key(column): column for column in ("name", *required, *optional)}, {}
     for index, (heading, key) in enumerate(zip(table.header, map(_key, table.columns), strict=True)):
-        if channel := _CHANNEL.fullmatch(key):
+        if required == ROLES and (channel := _CHANNEL.fullmatch(key)):
             known[key] = f"{channel[1]}_channel_{int(channel[2] or 1)}"
         if key in known and known[key] in found:
             raise InputError(f"{table.name}: more than one column is called {known[key]!r}")
@@ -81,9 +100,9 @@ def _columns(table: Table) -> dict[str, int]:
         elif close := get_close_matches(key, known, n=1, cutoff=0.7):
             message = f"{table.name}: the column {heading!r} is ignored; did you mean {known[close[0]]!r}?"
             warnings.warn(message, InputWarning, stacklevel=1)
-    if not found.keys() >= set(ROLES):
+    if not found.keys() >= set(required):
         seen = ", ".join(table.header) or "no header"
-        raise InputError(f"{table.name}: needs a header with the columns fixed and moving, but has {seen}")
+        raise InputError(f"{table.name}: needs a header with the columns {' and '.join(required)}, but has {seen}")
     return found
 
 

@@ -7,10 +7,11 @@ import sys
 
 import numpy as np
 import pytest
+import typer
 
 from lddmm_torch import Grid, Image, __version__, write_image
 from lddmm_torch.cli import commands
-from lddmm_torch.cli.app import main
+from lddmm_torch.cli.app import application, main
 
 NAMES = [module.name for module in pkgutil.iter_modules(commands.__path__)]
 
@@ -94,3 +95,14 @@ def test_no_command_replaces_its_input(lddmm, files, arguments, name, original):
     done = lddmm(*arguments.split(), name, "-o", ".", "--overwrite")
     assert done.returncode == 2 and f"{name}: an input cannot be" in done.stderr
     assert (files / name).read_bytes() == before
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_help_is_whole_and_ends_with_examples_that_parse(lddmm, name):
+    command = typer.main.get_command(application([name])).commands[name]
+    assert " ".join(command.help.split()) in " ".join(lddmm("-h").stdout.split())
+    text = lddmm(name, "-h").stdout
+    assert all(option in text for each in command.params if each.param_type_name == "option" for option in each.opts)
+    for example in text.rpartition("Example")[2].splitlines()[1:]:
+        assert example.split()[:2] == ["lddmm", name]
+        command.make_context(name, example.split()[2:])

@@ -5,9 +5,19 @@ import json
 import numpy as np
 import pytest
 import torch
-from phantoms import anatomy, bend, centred_grid, error, labels_of, motion, pair, sampled
+from phantoms import anatomy, bend, centred_grid, error, labels_of, motion, pair, probes, sampled
 
-from lddmm_torch import Grid, Image, InputError, Registration, RegistrationResult, read_transform, write_image
+from lddmm_torch import (
+    FlowLayer,
+    Grid,
+    Image,
+    InputError,
+    Registration,
+    RegistrationLayer,
+    RegistrationResult,
+    read_transform,
+    write_image,
+)
 from lddmm_torch.geometry.grid import apply_matrix
 from lddmm_torch.images.along import restricted
 from lddmm_torch.images.components import Components
@@ -224,3 +234,74 @@ FAR = sampled(centred_grid((20, 20), centre=500.0), lambda points: points - 500)
 def test_what_cannot_work_is_refused_with_its_cause(settings, inputs, cause):
     with pytest.raises(InputError, match=cause):
         Registration(**settings)(*pair(), **inputs)
+
+
+@pytest.mark.parametrize(("ndim", "count"), [(2, 3), (2, 5), (3, 4), (3, 7)])
+def test_the_fewest_points_give_the_affine_map(ndim, count):
+    truth = SHEAR if ndim == 2 else motion(3, 9, [2, -3, 1]) @ np.diag([1.1, 0.9, 1, 1])
+    points = np.random.default_rng(3).uniform(-9, 9, (count, ndim))
+    given = {"fixed_points": points, "moving_points": apply_matrix(truth, points)}
+    np.testing.assert_allclose(Registration(transform="affine")(*moved(truth), **given).affine.matrix, truth, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["translation", "rigid", "similarity"])
+def test_a_result_is_of_its_kind_whatever_its_start(kind):
+    start = KINDS[kind] @ np.array([[1.06, 0.03, 0], [0, 1.04, 0], [0, 0, 1]])
+    result = Registration(transform=kind, init=start)(*moved(KINDS[kind]))
+    stretches = np.linalg.svd(result.affine.matrix[:2, :2])[1]
+    np.testing.assert_allclose(stretches, stretches[0] if kind == "similarity" else 1, atol=1e-6)
+    assert miss(result, KINDS[kind]) < 0.1 and any("init is not" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("role", ["fixed", "moving"])
+def test_a_channel_that_lies_elsewhere_is_refused(role):
+    channel = (pair()[0], FAR) if role == "moving" else (FAR, pair()[1])
+    with pytest.raises(InputError, match="same space"):
+        Registration()(*pair(), channels=[channel])
+
+
+@pytest.mark.parametrize("degrees", [25, 90])
+@pytest.mark.parametrize(("role", "along"), [("moving", "j"), ("fixed", "j"), ("moving", "moving-j")])
+def test_along_follows_the_axis_of_the_distorted_image(role, along, degrees):
+    tilted = centred_grid((60, 60), 1.0, degrees)
+    axis = tilted.affine[:2, 1]
+
+    def distortion(points):
+        return points + 2 * np.sin(points[..., :1] / 7 + points[..., 1:] / 9) * axis
+
+    images = sampled(centred_grid((56, 56))), sampled(tilted, distortion)
+    result = Registration(along=along)(*(images if role == "moving" else images[::-1]))
+    to_straight, points = result.inverse if role == "moving" else result.transform, probes(2)
+    assert result.choices["along"] == f"{role}-j"
+    assert np.linalg.norm(to_straight.map_points(points) - distortion(points), axis=1).mean() < 0.25
+    assert np.abs(result.displacement.array @ tilted.affine[:2, 0]).max() < 1e-3
+
+
+def test_an_output_that_is_named_is_written_or_warned_of(tmp_path, lddmm):
+    files = written(tmp_path, **dict(zip("fm", pair(), strict=True)))
+    with pytest.warns(UserWarning, match="uncertainty is not written, because it needs strings"):
+        assert lddmm("register", *files, "-o", tmp_path / "out", "--outputs", "error,uncertainty").returncode == 0
+    assert (tmp_path / "out" / "error.nii.gz").is_file()
+
+
+@pytest.mark.parametrize("loss", [torch.nn.MSELoss(), torch.nn.Identity()])
+def test_a_loss_that_is_no_similarity_is_told_what_one_is(loss):
+    with pytest.raises(InputError, match=r"\(fixed, warped, mask\)"):
+        Registration(similarity=loss)(*pair())
+    with pytest.raises(InputError, match=r"\(fixed, warped, mask\)"):
+        RegistrationLayer(similarity=loss)(torch.rand(1, 1, 16, 16), torch.rand(1, 1, 16, 16))
+
+
+@pytest.mark.parametrize(("ndim", "form"), [(2, "channel"), (3, "bare"), (3, "channel"), (3, "batch")])
+def test_a_metatensor_lies_where_its_affine_says(ndim, form):
+    monai = pytest.importorskip("monai.data")
+    images, affine = pair(ndim), np.eye(4)
+    affine[np.ix_([*range(ndim), 3], [*range(ndim), 3])] = np.diag([4] * ndim + [1]) @ images[0].grid.affine
+    tensors = [monai.MetaTensor(torch.tensor(image.array), affine=torch.tensor(affine)) for image in images]
+    tensors = [monai.MetaTensor(each[None], affine=each.affine) for each in tensors] if form != "bare" else tensors
+    tensors = [monai.list_data_collate([each]) for each in tensors] if form == "batch" else tensors
+    result, points = Registration("fast")(*tensors), probes(ndim)
+    assert np.linalg.norm(result.transform.map_points(4 * points) / 4 - bend(points), axis=1).mean() < 0.5
+    if form == "batch":
+        with pytest.warns(UserWarning, match="states the spacing"):
+            FlowLayer()(tensors[0], torch.zeros(1, 3, 4, 4, 4))

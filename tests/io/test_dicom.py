@@ -6,35 +6,12 @@ import sys
 import numpy as np
 import pydicom
 import pytest
+from dicom_cases import PRIVATE, VOXELS, changed, write_series
 from file_cases import LPS, rotation
 from phantoms import pair
-from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.io.images.files import read_image
-
-VOXELS = np.random.default_rng(0).integers(0, 3000, (7, 6, 5)).astype(np.int16)
-PRIVATE = {"PatientName": "Zebulon^Quill", "PatientID": "QX4471", "PatientBirthDate": "19370412"}
-
-
-def write_series(folder, voxels=VOXELS, axes=None, across=None, prefix="", **tags):
-    """The files in the order of their slices. Neither their names nor their numbers follow it."""
-    folder.mkdir(exist_ok=True)
-    axes, series, files = rotation(20) if axes is None else axes, generate_uid(), []
-    for number, shuffled in enumerate(np.random.default_rng(1).permutation(voxels.shape[2])):
-        one = pydicom.Dataset()
-        one.file_meta = pydicom.dataset.FileMetaDataset()
-        one.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        one.set_pixel_data(np.ascontiguousarray(voxels[..., number].T), "MONOCHROME2", 16)
-        position = np.array([5, -7, 9]) + number * (2.5 * axes[:, 2] if across is None else np.array(across))
-        one.update({"SOPClassUID": CTImageStorage, "Modality": "CT", "SeriesInstanceUID": series, **PRIVATE})
-        one.ImagePositionPatient = [f"{value:.4f}" for value in position]
-        one.ImageOrientationPatient = [f"{value:.6f}" for value in axes[:, :2].T.ravel()]
-        one.PixelSpacing, one.InstanceNumber, one.RescaleSlope, one.RescaleIntercept = [0.8, 1.1], shuffled, 2, -1024
-        one.update(tags)
-        files.append(folder / f"{prefix}{shuffled}{['', '.dcm', '.1.2'][shuffled % 3]}")
-        one.save_as(files[-1], enforce_file_format=True)
-    return files
 
 
 @pytest.mark.parametrize("degrees", [0, 20, 100, 180])
@@ -78,12 +55,13 @@ def test_compressed_slices_are_decoded(tmp_path, compressor):
     [
         (lambda folder, files: files[2].unlink(), "slice is missing"),
         (lambda folder, files: write_series(folder, prefix="b"), "2 DICOM series, of 5, 5 files"),
-        (lambda folder, files: write_series(folder, across=[0, 0, 0]), "several DICOM slices lie at one position"),
-        (lambda folder, files: write_series(folder, NumberOfFrames=2), "several slices in one file"),
+        (lambda folder, files: changed(files[1], ImagePositionPatient=[5, -7, 9]), "several DICOM slices lie at one"),
+        (lambda folder, files: changed(files[1], ImagePositionPatient=None), "do not say where they lie"),
+        (lambda folder, files: write_series(folder, NumberOfFrames=2), "truncated"),
         (lambda folder, files: write_series(folder, PixelSpacing=None), "PixelSpacing is missing"),
         (lambda folder, files: files[0].write_bytes(files[0].read_bytes()[:-20]), "truncated"),
         (lambda folder, files: files[0].write_bytes(files[0].read_bytes()[:400]), "truncated"),
-        (lambda folder, files: (folder / "last.dcm").touch(), "last.dcm is truncated"),
+        (lambda folder, files: (folder / "last.dcm").touch(), "file 6 of 6.*truncated"),
         (lambda folder, files: [file.unlink() for file in files], "no DICOM images"),
     ],
 )
@@ -119,7 +97,7 @@ def test_a_batch_of_folders_notices_new_voxels_and_keeps_nothing_of_the_patient(
     command = "batch", table, "-o", tmp_path / "out", "--preset", "fast", "--report"
     done = lddmm(*command)
     assert "1 registered, 0 already finished, 1 failed" in done.stdout
-    assert damaged.name.replace("QUILL_ZEBULON.CT.QX4471", "*_*.CT.*") in done.stderr
+    assert f"file {sorted(damaged.parent.iterdir()).index(damaged) + 1} of 28" in done.stderr
     written = b"".join(file.read_bytes() for file in (tmp_path / "out").rglob("*") if file.is_file()).lower()
     assert b"<html" in written and not any(value[:7].lower().encode() in written for value in PRIVATE.values())
     write("b", moving)  # other identifiers, as after anonymising

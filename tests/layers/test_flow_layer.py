@@ -190,3 +190,25 @@ def test_released_names_are_other_names_for_the_same_options():
     assert repr(old) == repr(new) and (new.sigmas, new.shrink, new.steps, new.amplitude) == ((2, 5), 3, 4, old.noise)
     with pytest.raises(TypeError, match="another name"):
         FlowLayer(steps=4, time_steps=4)
+
+
+def test_an_exported_layer_is_saved_and_loaded(tmp_path):
+    layer, inputs = FlowLayer().eval(), (torch.rand(2, 1, 12, 14), torch.randn(2, 2, 4, 4))
+    torch.export.save(torch.export.export(layer, inputs), tmp_path / "a.pt2")
+    torch.testing.assert_close(torch.export.load(tmp_path / "a.pt2").module()(*inputs).warped, layer(*inputs).warped)
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_gives_each_call_its_own_noise_if_asked():
+    def shifts(randomness, seed=1):
+        layer, image, momentum = FlowLayer(seed=seed, noise=0.1), torch.zeros(1, 1, 12, 12), torch.zeros(1, 2, 4, 4)
+        return torch.func.vmap(lambda _: layer(image, momentum).displacement, randomness=randomness)(torch.zeros(200))
+
+    before, different = torch.get_rng_state(), shifts("different")
+    batch = FlowLayer(seed=1, noise=0.1)(torch.zeros(200, 1, 12, 12), torch.zeros(200, 2, 4, 4)).displacement
+    assert (
+        float(different.std(0).mean() / batch.std(0).mean()) == pytest.approx(1, rel=0.05)
+        and shifts("same").std(0).max() < 1e-6
+    )
+    assert different.equal(shifts("different")) and not different.equal(shifts("different", 2))
+    assert torch.get_rng_state().equal(before)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from phantoms import centred_grid, motion, pair, sampled
+from ruamel.yaml import YAML
 
 from lddmm_torch import Image, Registration, RegistrationResult, read_image, write_image
 from lddmm_torch.geometry.grid import apply_matrix

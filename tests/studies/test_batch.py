@@ -1,6 +1,7 @@
 import csv
 import html
 import json
+import os
 import re
 import shutil
 
@@ -8,6 +9,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from lddmm_torch import write_image
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.studies.entry import correlation_ratio
@@ -143,3 +145,12 @@ def test_match_ignores_contrast():
     fixed, folded, noisy = (Image(values, Grid.regular(x.shape)) for values in (x, np.abs(x), x + noise))
     assert correlation_ratio(fixed, folded) > 0.99
     assert correlation_ratio(fixed, noisy) == pytest.approx(np.sqrt(0.5), abs=0.01)
+
+
+def test_absent_files_of_itk_are_named_on_standard_error(tmp_path, lddmm, here):
+    pytest.importorskip("SimpleITK")
+    for number in range(12):
+        write_image(Image(np.eye(9, dtype=np.float32), Grid.regular((9, 9))), tmp_path / f"{number}.mha")
+    (tmp_path / "pairs.csv").write_text("fixed,moving\n" + "".join(f"{n}.mha,absent.mha\n" for n in range(12)))
+    before, done = os.fstat(2), lddmm("batch", tmp_path / "pairs.csv", "-o", tmp_path / "out")
+    assert done.stderr.count("absent.mha: no such file") == 12 and os.path.samestat(before, os.fstat(2))

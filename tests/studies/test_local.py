@@ -1,9 +1,10 @@
 import os
+from concurrent.futures import Future
 from contextlib import closing
 
 from lddmm_torch.futures import in_order
 from lddmm_torch.studies.local import LocalWorkers, share_out
-from lddmm_torch.studies.workers import Lost
+from lddmm_torch.studies.workers import Lost, surviving
 
 
 class Evaluated:
@@ -43,3 +44,22 @@ def test_more_tasks_get_more_workers():
     with closing(LocalWorkers("cpu", threads=2)) as workers:
         assert list(workers.run([threads], 1)) == [2]
         assert list(workers.run([threads] * 3, 1)) == [1, 1, 1]
+
+
+def test_a_death_costs_none_of_the_tasks_beside_it():
+    """As on a cluster, a worker takes all its waiting tasks with it."""
+    waiting = []
+
+    def submit(item):
+        waiting.append(future := Future())
+        future.item = item
+        return future
+
+    def fetch(future):
+        is_fatal = any(each.item == 2 for each in waiting)
+        while waiting:
+            each = waiting.pop()
+            each.set_exception(EOFError()) if is_fatal else each.set_result(each.item)
+        return future.result()
+
+    assert list(surviving(submit, fetch, EOFError, range(9), lambda: 4)) == [0, 1, Lost(), *range(3, 9)]

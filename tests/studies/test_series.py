@@ -67,7 +67,7 @@ def test_every_frame_comes_to_the_reference(tmp_path, lddmm, ndim, reference):
     assert lddmm("apply", out / rows[4]["transform"], frame, "-o", tmp_path / "again.nii").returncode == 0
     np.testing.assert_allclose(read_image(tmp_path / "again.nii").array, warped.array[..., 4], atol=1e-3)
     names = {"warped.nii.gz", "reference.nii.gz", "transforms", "motion.csv", "motion.png", "report.html"}
-    assert {file.name for file in out.iterdir()} == names | {"config.yaml", "result.json"}
+    assert {file.name for file in out.iterdir()} == names | {"confounds.tsv", "config.yaml", "result.json"}
 
 
 def test_the_mean_is_sharp_and_lies_between_the_frames(tmp_path):

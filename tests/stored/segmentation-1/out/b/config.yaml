@@ -1,0 +1,34 @@
+version: 2
+transform: deformable
+along: null
+init: affine
+similarity: null
+tensors: false
+symmetric: false
+shooting: false
+point_error: null
+channel_weights: null
+label_weight: 0.0
+keep_failed: false
+error_map: true
+fill: nan
+method: null
+strings: null
+noise: null
+noise_spacing: null
+seed: 0
+string_iterations: 6
+keep_strings: false
+iterations: [20, 24, 12]
+adapt_levels: true
+choose_kernel: null
+optimiser: adam
+reparametrise: false
+time_steps: null
+map_spacing: 2.0
+adapt_map_spacing: null
+kernel_widths: [8.0, 4.0, 2.0]
+kernel_amplitudes: null
+stiffness: 1.0
+difference_weight: 8.0
+distortion_penalty: 1.0
