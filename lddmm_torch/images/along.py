@@ -14,6 +14,7 @@ from lddmm_torch.images.pair import Pair
 from lddmm_torch.transforms.slices import SliceGrid
 
 _PARALLEL = math.cos(math.radians(3))  # which misses a twentieth of a distortion
+_TILTED, _LARGER = math.cos(math.radians(45)), 1.25
 
 
 def _letters(grid: Grid) -> list[str]:
@@ -25,7 +26,8 @@ def _letters(grid: Grid) -> list[str]:
 def restricted(pair: Pair, world: np.ndarray) -> dict[str, Pair]:
     """The pair under each reading of `along`, given the affine start.
 
-    A bare letter may name the axis of either image, since either may be the distorted one.
+    A bare letter may name the axis of either image, since either may be the distorted one. If both run the same way
+    but for a tilt, and one image has larger voxels, that is the EPI.
     """
     if pair.settings.along is None:
         return {"": pair}
@@ -43,4 +45,7 @@ def restricted(pair: Pair, world: np.ndarray) -> dict[str, Pair]:
     if not found:
         image = images[role or "fixed"]
         raise InputError(f"along {letter}: {image.name} is 2D, with the axes {' and '.join(_letters(image.grid))}")
+    if len(found) == 2 and abs(np.dot(*found.values())) > _TILTED:
+        sizes = {name: image.grid.voxel_volume for name, image in images.items()}
+        found = {name: d for name, d in found.items() if _LARGER * sizes[name.partition("-")[0]] > max(sizes.values())}
     return {name: replace(pair, model=replace(pair.model, direction=tuple(d.tolist()))) for name, d in found.items()}

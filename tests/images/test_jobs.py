@@ -305,3 +305,9 @@ def test_a_metatensor_lies_where_its_affine_says(ndim, form):
     if form == "batch":
         with pytest.warns(UserWarning, match="states the spacing"):
             FlowLayer()(tensors[0], torch.zeros(1, 3, 4, 4, 4))
+
+
+@pytest.mark.parametrize("role", ["fixed", "moving"])
+def test_of_two_tilted_images_the_coarser_is_the_distorted_one(role):
+    images = sampled(centred_grid((56, 56))), sampled(centred_grid((40, 40), 1.5, 20))
+    assert Registration(along="j")(*images[:: 1 if role == "moving" else -1]).choices["along"] == f"{role}-j"
