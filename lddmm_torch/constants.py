@@ -74,6 +74,9 @@ ENERGY_DRIFT, MOST_STEPS = 0.01, 128
 SHOOTING_STEP = 0.6
 """A factor on the steps of shooting. EPDiff enlarges a change of the first velocity, so full steps never settle."""
 
+HUGE = 20_000_000
+"""From this many voxels on, a little time is spent to save memory."""
+
 COSTLY_SHOOTING = 0.375, 4
 """A `COSTLY` image is shot for this share of the last level's iterations, in so many time steps. On brains that halves
 the time, and costs 0.005 of the Dice."""
@@ -240,9 +243,9 @@ VOXELS_AT_ONCE = 300_000, 40_000_000
 """Of all the strings that run together, on a CPU and on a GPU. A CPU gains only while a launch costs more than its
 work. A GPU needs about 100 bytes for each voxel, so this fits into 4 GB."""
 
-VOXELS_SIDE_BY_SIDE = 30_000, 16_000_000
-"""On a CPU, descents get threads of their own if each has the first number of voxels: a smaller one is mostly Python,
-which runs on one thread at a time. Together they have at most the second, which takes under 2 GB."""
+VOXELS_SIDE_BY_SIDE = 60_000, 16_000_000
+"""On a CPU, descents get threads of their own. With fewer voxels than the first number they are mostly Python, at which
+they take turns. Together they have at most the second, which takes under 2 GB."""
 
 SMALL_IMAGE = 300_000
 """Voxels. Up to here iterations at full resolution cost so little that the strings get six times as many."""

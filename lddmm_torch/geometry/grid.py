@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,7 +72,7 @@ class Grid:
     @property
     def spacing(self) -> np.ndarray:
         """World distance between neighbours along each array axis."""
-        return np.linalg.norm(self.affine[:-1, :-1], axis=0)
+        return np.sqrt(np.square(self.affine[:-1, :-1]).sum(0))
 
     @property
     def voxel_volume(self) -> float:
@@ -81,11 +82,15 @@ class Grid:
     def centre(self) -> np.ndarray:
         return self.to_world((np.array(self.shape) - 1) / 2)
 
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.affine)
+
     def to_world(self, indices: ArrayLike) -> np.ndarray:
         return apply_matrix(self.affine, indices)
 
     def to_index(self, points: ArrayLike) -> np.ndarray:
-        return apply_matrix(np.linalg.inv(self.affine), points)
+        return apply_matrix(self._inverse, points)
 
     def points(self) -> np.ndarray:
         """World positions of all voxels, of shape (*shape, d)."""

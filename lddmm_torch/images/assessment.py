@@ -59,6 +59,7 @@ class Assessment:
         transform, found: the map as users take it, and as the solver does.
         anchor: the map itself, or for one that no descent has found, a registration that knows nothing of it.
         rival: another map that widens the error wherever it matches as well.
+        survey: of the map, if the verdict has made one.
     """
 
     path: Path
@@ -67,6 +68,7 @@ class Assessment:
     verdict: Verdict
     anchor: Anchor | None = None
     rival: NodeMap | None = None
+    survey: Survey | None = None
 
     def rival_gap(self, survey: Survey) -> Tensor:
         return torch.zeros_like(survey.contrast) if self.rival is None else survey.rival_gap(self.rival)
@@ -74,7 +76,8 @@ class Assessment:
     def expected_error(self) -> ExpectedError | None:
         if self.anchor is None:
             return None
-        survey = _judged(self.anchor.pyramid, self.found)
+        level = self.anchor.pyramid.level(judged_shrink(self.anchor.pyramid))
+        survey = self.survey if self.survey and self.survey.level is level else Survey(level, self.found)
         return error_model.expected_error(self.anchor.size, survey, self.rival_gap(survey))
 
     def bound(self) -> Tensor | None:
@@ -121,7 +124,7 @@ def assess(pair: Pair, start: Start, selection: Selection, path: Path, watch: St
             findings += missed_motion(figures, "Leave the kernel and the iterations to the default.")
         verdict = judge(figures, start, _remedy(pair), findings, _miss(pair, transform))
     rival = stiff.map if figures.trusts_stiff_map else None
-    return Assessment(path, transform, found, verdict, _anchor(pyramid, found, figures), rival)
+    return Assessment(path, transform, found, verdict, _anchor(pyramid, found, figures), rival, survey)
 
 
 def assess_given(pair: Pair, start: Start, transform: Transform, watch: Stopwatch) -> Assessment:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -108,8 +109,9 @@ class Registration:
         batched = [fixed, fixed_mask, fixed_labels, *(pair[0] for pair in channels)]
         batched += [moving, moving_mask, moving_labels, *(pair[1] for pair in channels), self.components.init]
         settings, half = self.settings, 3 + len(channels)
-        results: list[Any] = []
-        for *inputs, init in _items(batched):
+
+        def register(item: list[Any]) -> Any:
+            *inputs, init = item
             first, second = (
                 {"source": image, "mask": mask, "labels": labels, "channels": more, "points": at, "spacing": spacing}
                 for at, image, mask, labels, *more in ((fixed_points, *inputs[:half]), (moving_points, *inputs[half:]))
@@ -118,11 +120,20 @@ class Registration:
             if is_section(subjects[0].image.grid, subjects[1].image.grid, plane):
                 from lddmm_torch.images.sections.placing import place_section
 
-                results.append(place_section(*subjects, settings, self.device, plane, progress, components))
-            else:
-                pair = prepare_pair(*subjects, settings)
-                results.append(register_prepared(*pair, settings, self.device, progress, components=components))
-        return results[0] if len(results) == 1 else tuple(results)
+                return place_section(*subjects, settings, self.device, plane, progress, components)
+            pair = prepare_pair(*subjects, settings)
+            return register_prepared(*pair, settings, self.device, progress, components=components)
+
+        if len(items := _items(batched)) == 1:
+            return register(items[0])
+        from lddmm_torch.matching.side_by_side import Room, side_by_side
+        from lddmm_torch.ops.devices import choose_device
+
+        sizes = [math.prod(x.shape[1:]) if getattr(x, "ndim", 0) > 3 else 0 for x in (fixed, moving)]
+        # A user's module or callback may not be safe to share between threads.
+        may_share = any(sizes) and self.components.are_built_in and not progress
+        on_cpu = choose_device(self.device).type == "cpu"
+        return tuple(side_by_side(register, items, Room.for_images(max(sizes)) if may_share and on_cpu else Room()))
 
 
 def _is_batch(x: Any) -> bool:

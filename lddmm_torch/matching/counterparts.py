@@ -17,6 +17,7 @@ from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import moving_in_fixed_world
 from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
+from lddmm_torch.ops.sorting import ascending
 
 _BINS, _SAMPLES = 24, 100_000  # bins on either side of zero
 _LEAST_SAMPLES = 20  # of a bin whose quartiles are to be believed
@@ -24,13 +25,19 @@ _LIFT = 4.0  # more than the whole range of prepared intensities
 _TUKEY = 1.5
 
 
-def _fences(own: Tensor, other: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Tukey's fences for `own` at each voxel, among the voxels at which `other` has about the same intensity."""
-    place = (other / constants.INTENSITY_LIMIT).clamp_(-1, 1).add_(1).mul_(_BINS)
+def _bins(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each voxel's place among the bins, and its whole and its fractional part."""
+    place = (values / constants.INTENSITY_LIMIT).clamp_(-1, 1).add_(1).mul_(_BINS)
+    return place, place.flatten().int(), place.frac()
+
+
+def _fences(own: Tensor, bins: tuple[Tensor, Tensor, Tensor], weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Tukey's fences for `own` at each voxel, among the voxels at which the other image falls in the same `_bins`."""
+    place, below, onward = bins
     values, places, counted = (x.flatten()[:: max(x.numel() // _SAMPLES, 1) | 1] for x in (own, place, weight))
     # One sort orders the values of all bins, each of which is lifted above the one before.
     lifts = torch.arange(2 * _BINS + 3, dtype=own.dtype, device=own.device) * _LIFT
-    ordered = torch.where(counted > 0.5, values + places.round() * _LIFT, torch.inf).sort().values
+    ordered = ascending(torch.where(counted > 0.5, values + places.round() * _LIFT, torch.inf))
     starts = torch.searchsorted(ordered, lifts - _LIFT / 2)
     starts, counts = starts[:-1], starts.diff()
     low, high = (ordered[(starts + counts * n // 4).clamp(max=len(ordered) - 1)] - lifts[:-1] for n in (1, 3))
@@ -38,8 +45,10 @@ def _fences(own: Tensor, other: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]
         torch.where(counts < _LEAST_SAMPLES, sign * _LIFT, quartile + sign * _TUKEY * (high - low))
         for sign, quartile in ((-1, low), (1, high))
     )
-    below, onward = place.long(), place.frac()
-    least, most = (fence[below].lerp_(fence[1:][below], onward) for fence in fences)
+    least, most = (
+        fence.index_select(0, below).view_as(own).addcmul_(fence.diff().index_select(0, below).view_as(own), onward)
+        for fence in fences
+    )
     return least, most
 
 
@@ -63,15 +72,18 @@ def unmatched(level: Level, found: NodeMap, reach: float) -> Tensor:
     """From 0 to 1, how surely each fixed voxel has no counterpart within that world distance of where a map leads."""
     warped, weight = warped_and_weight(level, found)
     own, radius = level.values.mean(1, True), np.round(reach / level.grid.spacing).astype(int).tolist()
-    other, around, (core, speck) = warped.mean(1, True), boxes(own, radius), constants.CORE
+    other, around, (core, speck) = _bins(warped.mean(1, True)), boxes(own, radius), constants.CORE
 
     def outlying(least: Tensor, most: Tensor) -> Tensor:
         return _past(torch.maximum(own - most, least - own), constants.OUTLIER).mul_(weight)
 
+    least, most = _fences(own, other, weight)
     # A descent drags what is most alike into a lesion, which then widens that intensity's fences. So it is left out.
-    crowded = _past(filtered(outlying(*_fences(own, other, weight)), around), core)
-    least, most = _fences(own, other, weight * (1 - crowded))
-    here, all_around = outlying(least, most), outlying(-_highest(-least, radius), _highest(most, radius))
+    here = outlying(least, most)
+    if (crowded := _past(filtered(here, around), core)).any():
+        least, most = _fences(own, other, weight * (1 - crowded))
+        here = outlying(least, most)
+    all_around = outlying(-_highest(-least, radius), _highest(most, radius))
     # The rim of such a region has counterparts within reach. It goes with its core, if that is more than a speck.
     cores = _past(filtered(all_around, around) / (filtered(here, around) + speck), core)
     return _highest(cores, radius).mul_(here) if cores.any() else cores

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lddmm_torch import constants, ops
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
-from lddmm_torch.matching.volume import Volume, boxes, filtered, gaussian_band, spanning_grid
+from lddmm_torch.matching.volume import Volume, blur_band, boxes, filtered, spanning_grid
 from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.ops.layout import Placement, Workspace
 
@@ -75,7 +74,7 @@ class FineDetail:
     def __init__(self, level: Level) -> None:
         self.level = level = _some_slices(level)
         sizes = zip(level.grid.shape, level.radius, strict=True)
-        self._blur = tuple(gaussian_band(n, np.arange(n), max(constants.DETAIL_WIDTH * r, 0.1)) for n, r in sizes)
+        self._blur = tuple(blur_band(n, max(constants.DETAIL_WIDTH * r, 0.1)) for n, r in sizes)
         detail, rest = self._parts(level.values)
         wide = [2 * r for r in level.radius]
         self._of_detail = LocalCorrelation(detail, level.radius, constants.DETAIL_FLOOR)

@@ -16,9 +16,9 @@ from lddmm_torch.errors import InputError, RegistrationError
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_grid
-from lddmm_torch.matching.volume import gaussian_band
+from lddmm_torch.matching.volume import blur_band
 from lddmm_torch.nn.advection import Advection
-from lddmm_torch.ops.layout import index_grid
+from lddmm_torch.ops.layout import index_grid, sent
 from lddmm_torch.ops.precision import product
 
 _GENTLE_REPAIRS = 8
@@ -71,7 +71,7 @@ class DiscreteFlow:
     def shifts_in_time(self, shape: tuple[int, ...]) -> Tensor:
         """(T, *shape, 4): `shift` of the flow until the end of each step, on another grid over the same box."""
         stride = [(old - 1) / max(new - 1, 1) for old, new in zip(self.grid.shape, shape, strict=True)]
-        start = index_grid(shape, self.increments) * self.increments.new_tensor([*stride, 0])
+        start = index_grid(shape, self.increments) * sent([*stride, 0], self.increments)
         steps = range(1, self.increments.shape[1] + 1)
         return torch.cat([_ADVECTION.trace(self.increments[:, :count], start, True)[:, -1] - start for count in steps])
 
@@ -114,4 +114,4 @@ class DiscreteFlow:
 
 
 def _blurred(fields: Tensor, width: float) -> Tensor:
-    return ops.separable(fields, tuple(gaussian_band(n, np.arange(n), width) for n in fields.shape[1:4]))
+    return ops.separable(fields, tuple(blur_band(n, width) for n in fields.shape[1:4]))

@@ -13,13 +13,13 @@ from torch.nn.functional import pad
 from lddmm_torch import ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.volume import Volume, filtered
-from lddmm_torch.ops.layout import Placement, Support, Workspace
+from lddmm_torch.ops.layout import Placement, Support, Workspace, sent
 from lddmm_torch.ops.splines import spline_band
 
 
 def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) -> Tensor:
     """The 4×4 matrix from indices of one grid, through a map between worlds, to indices of another."""
-    return torch.from_numpy(np.linalg.inv(target.affine) @ world @ source.affine).to(like)
+    return sent(target._inverse @ world @ source.affine, like)
 
 
 class Level:
@@ -81,9 +81,11 @@ def _known_part(moving: Volume) -> tuple[Tensor | None, Grid]:
     Beyond a face that shows only background there is more background, which is data like any other.
     """
     values = moving.values
-    faces = [values.select(axis, end) for axis in (2, 3, 4) for end in (0, -1)]
-    filled = torch.stack([(face.abs() > 0.05).float().mean() for face in faces]).cpu().numpy().reshape(3, 2)
-    rim = (filled > 0.02) & (np.array(moving.grid.shape) > 1)[:, None]
+    axes = [axis for axis in range(3) if moving.grid.shape[axis] > 1]
+    ends = [values.movedim(2 + axis, 0)[:: values.shape[2 + axis] - 1] for axis in axes]
+    shares = [(end.abs() > 0.05).flatten(1).float().mean(1) for end in ends]
+    rim = np.zeros((3, 2), bool)
+    rim[axes] = torch.stack(shares).cpu().numpy() > 0.02
     if not rim.any():
         return moving.mask, moving.grid
     known = pad(

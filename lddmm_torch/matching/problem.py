@@ -13,7 +13,7 @@ from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.nn.fields import item_sums
 from lddmm_torch.nn.momentum_map import MomentumMap
 from lddmm_torch.nn.roots import Root
-from lddmm_torch.ops.layout import LANES, Workspace, index_grid, zeros
+from lddmm_torch.ops.layout import LANES, Workspace, index_grid, sent, zeros
 from lddmm_torch.strings.problem import Evaluation
 from lddmm_torch.strings.reparametrise import constant_speed
 
@@ -82,7 +82,7 @@ class ImageProblem:
         return self.flow_of(self.increments(state, noise))
 
     def flow_of(self, increments: Tensor) -> DiscreteFlow:
-        gain = increments.new_tensor([*self.advection.gain, 0]).repeat(increments.shape[-2], 1)
+        gain = sent([*self.advection.gain, 0], increments).repeat(increments.shape[-2], 1)
         return DiscreteFlow(increments * gain, self.mismatch.nodes)
 
     def nodes(self, state: Tensor, noise: Tensor | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from lddmm_torch.matching.evidence import FineDetail
 from lddmm_torch.matching.following import follow
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.plan import Plan
-from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
+from lddmm_torch.matching.side_by_side import Room, side_by_side
 from lddmm_torch.matching.solution import Solution
 from lddmm_torch.matching.solver import Solver
 
@@ -29,8 +29,8 @@ def best_proposal(
         shrinks = coarse.stages[-1].shrink, pyramid.shrink_for(constants.SEARCHED_VOXELS), coarse.stages[0].shrink
         target = searched_map(pyramid.level(sorted(shrinks)[1]), solver.world)
         proposals.append(replace(mean, blocks=follow(solver, coarse, target)))
-    at_once = room_side_by_side(pyramid.level(following.stages[-1].shrink))
-    solutions = side_by_side(lambda proposal: solver.resume(proposal, following), proposals, at_once)
+    room = Room.on(pyramid.level(following.stages[-1].shrink))
+    solutions = side_by_side(lambda proposal: solver.resume(proposal, following), proposals, room)
     number, best = max(enumerate(solutions), key=lambda each: detail.agreement(each[1].map))
     return best, number == 2
 

@@ -41,6 +41,7 @@ class Pyramid:
         self.extent = round(float((self.box.spacing * (np.array(self.box.shape) - 1)).max() / self.unit), 2)
         self._options = self.ndim, reach, whole
         self._levels = {1: Level(fixed, moving.coarsened(self.unit / 1.5), self.unit, *self._options)}
+        self._fetched: dict[int, Level] = {}
 
     def level(self, shrink: int) -> Level:
         if shrink not in self._levels:
@@ -48,6 +49,18 @@ class Pyramid:
             images = finer.fixed.coarsened(spacing), finer.moving.coarsened(spacing)
             self._levels[shrink] = Level(images[0], images[1], spacing, *self._options)
         return self._levels[shrink]
+
+    def fetched(self, shrink: int) -> Level:
+        """A coarse level on the CPU, for work that would wait for a device after every few launches."""
+        if self._levels[1].values.is_cpu:
+            return self.level(shrink)
+        if shrink not in self._fetched:
+            if finer := self._fetched.get(shrink // 2):
+                fixed, moving = (volume.coarsened(shrink * self.unit) for volume in (finer.fixed, finer.moving))
+            else:
+                fixed, moving = self.level(shrink).fixed.cpu(), self.level(shrink).moving.cpu()
+            self._fetched[shrink] = Level(fixed, moving, shrink * self.unit, *self._options)
+        return self._fetched[shrink]
 
     @property
     def affordable(self) -> Level:

@@ -7,21 +7,27 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from torch import Tensor
 
 from lddmm_torch import constants
 from lddmm_torch.matching.extras import Extra, with_extras
 from lddmm_torch.matching.guides import Guides, GuideTerm
+from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem, Penalty
 from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.replayed import can_replay, replayed
 from lddmm_torch.matching.shooting import ShootingProblem
+from lddmm_torch.matching.slabs import SlabbedMismatch
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
+from lddmm_torch.nn.roots import NarrowestRoot, SeparableRoot
+from lddmm_torch.ops.layout import sent
 from lddmm_torch.strings.adam import Adam
 from lddmm_torch.strings.em import Sampling
-from lddmm_torch.strings.evolve import evolve
+from lddmm_torch.strings.evolve import Evolution, evolve
 from lddmm_torch.strings.gradient import GradientSteps
 from lddmm_torch.strings.lbfgs import LBFGS
 from lddmm_torch.strings.methods import Method
@@ -49,16 +55,17 @@ class Solver:
         level = model.describe(level, self.world) if model.describe else level
         term = model.bind(level)
         scale = pyramid.cell(level.grid) / (model.stiffness * stage.stiffness * term.lambda_squared)
+        mismatch = SlabbedMismatch if model.mismatch is Mismatch and SlabbedMismatch.suits(term) else model.mismatch
         problem = model.problem(
             model.root(stage.lattice, model.problem.free_steps(model.time_steps)),
             model.time_steps,
-            with_extras(model.mismatch(level, term, nodes, self.world, scale), self.extras, stage.shrink),
+            with_extras(mismatch(level, term, nodes, self.world, scale), self.extras, stage.shrink),
             model.unit,
             Penalty(model.penalty * pyramid.cell(nodes), model.barrier),
             GuideTerm(self.guides, nodes, self.world, level.values) if self.guides else None,
         )
         if model.direction is not None:
-            problem.direction = problem.start.new_tensor([*model.direction, 0])
+            problem.direction = sent([*model.direction, 0], problem.start)
         if isinstance(problem, ShootingProblem):
             problem.metric = (model.geodesics(stage.lattice, 1) if model.geodesics else problem.root).metric()
         return problem
@@ -81,19 +88,7 @@ class Solver:
             state = problem.at_rest() if start is None else problem.root.prolonged(start)
             if calibrate:
                 problem.mismatch.calibrate(problem.nodes(state))
-            last = evolve(
-                problem,
-                state,
-                method=method,
-                stepper=self._stepper(plan, problem, stage, method),
-                iterations=stage.iterations,
-                strings=strings,
-                tolerance=plan.tolerance,
-                reparametrise_every=plan.reparametrise_every,
-                first_draw=draw,
-                sampling=Sampling(chunk=1),
-                progress=progress and (lambda *_: progress()),
-            )
+            last = self._descend(plan, stage, problem, state, method, strings, draw, progress)
             start, draw = problem.root.coefficients(last.state, start), last.next_draw
             logs.append((stage.shrink, last.kinetic, last.mismatch))
         assert start is not None
@@ -106,6 +101,43 @@ class Solver:
         earlier.problem.release()
         later = self.solve(plan, earlier.blocks, progress=progress)
         return replace(later, stages=[*earlier.stages, *later.stages])
+
+    def _descend(
+        self,
+        plan: Plan,
+        stage: Stage,
+        problem: ImageProblem,
+        state: Tensor,
+        method: Method,
+        strings: Sequence[int],
+        draw: int,
+        progress: Callable[[], None] | None,
+    ) -> Evolution:
+        """`evolve`, by a shorter way where Adam has one."""
+        stepper, root = self._stepper(plan, problem, stage, method), problem.root
+        if isinstance(stepper, Adam) and any(stepper.rates) and method == "beg" and not plan.reparametrise_every:
+            if stage.iterations > 1 and can_replay(problem, state):
+                return replayed(problem, state, stepper, stage.iterations, progress)
+            is_plain = type(problem) is ImageProblem and len(state) == 1
+            if is_plain and isinstance(root, SeparableRoot) and set(stepper.rates[:-1]) == {0}:
+                problem.root = NarrowestRoot(root, state)
+        last = evolve(
+            problem,
+            state,
+            method=method,
+            stepper=stepper,
+            iterations=stage.iterations,
+            strings=strings,
+            tolerance=plan.tolerance,
+            reparametrise_every=plan.reparametrise_every,
+            first_draw=draw,
+            sampling=Sampling(chunk=1),
+            progress=progress and (lambda *_: progress()),
+        )
+        if isinstance(problem.root, NarrowestRoot):
+            problem.root.complete(last.gradient)
+        problem.root = root
+        return last
 
     def _stepper(self, plan: Plan, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:
         if plan.optimiser == "nesterov":

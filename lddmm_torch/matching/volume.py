@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lddmm_torch import ops
-from lddmm_torch.geometry.grid import Grid, apply_matrix
+from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.ops.autograd import Banded
-from lddmm_torch.ops.layout import Band, Bands, Placement
+from lddmm_torch.ops.layout import LANES, Band, Bands, Placement, sent
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Volume:
         mask = None if prepared.mask is None else torch.from_numpy(prepared.mask)[None, None].to(device)
         return cls(torch.from_numpy(prepared.values)[None].to(device), prepared.grid, mask)
 
+    def cpu(self) -> Volume:
+        return Volume(self.values.cpu(), self.grid, None if self.mask is None else self.mask.cpu())
+
     def coarsened(self, spacing: float) -> Volume:
         """Smoothed and resampled to about that spacing, along the axes that are clearly finer."""
         grid = coarser_grid(self.grid, spacing)
@@ -57,21 +60,25 @@ def on_host() -> contextlib.AbstractContextManager:
 def filtered(images: Tensor, bands: Bands) -> Tensor:
     """`ops.separable` for images (B, C, Z, Y, X)."""
     separable = Banded.apply if images.requires_grad else ops.separable
-    return separable(images.flatten(0, 1)[..., None], bands)[..., 0].unflatten(0, images.shape[:2])
+    found = separable(images.reshape(-1, *images.shape[2:], 1), bands)
+    return found.view(*images.shape[:2], *found.shape[1:4])
 
 
 def blurred(images: Tensor, grid: Grid, width: float) -> Tensor:
     """By a Gaussian of that width in the world."""
     sizes = zip(grid.shape, grid.spacing, strict=True)
-    return filtered(images, tuple(gaussian_band(n, np.arange(n), width / step) for n, step in sizes))
+    return filtered(images, tuple(blur_band(n, width / step) for n, step in sizes))
 
 
 def resampled(values: Tensor, source: Grid, matrices: np.ndarray, grid: Grid) -> Tensor:
     """An image (1, C, *source) where each of the matrices (B, 4, 4) takes the voxels of a grid: (B, C, *grid)."""
-    corners = spanning_grid(grid, [min(n, 2) for n in grid.shape])
-    nodes = np.stack([apply_matrix(matrix, corners.points()) for matrix in np.linalg.inv(source.affine) @ matrices])
-    placement, unchanged = Placement.spanning(grid.shape, corners.shape), torch.eye(4).to(values)
-    return ops.warp(values, pad(torch.from_numpy(nodes).to(values), (0, 1)), placement, unchanged)[0]
+    ends = [sorted({0, size - 1}) for size in grid.shape]
+    corners = np.array([[*corner, 1.0] for corner in itertools.product(*ends)])
+    nodes = corners @ (source._inverse @ matrices @ grid.affine).transpose(0, 2, 1) * [1, 1, 1, 0]
+    placement = Placement.spanning(grid.shape, list(map(len, ends)))
+    return ops.warp(
+        values, sent(nodes.reshape(-1, *placement.nodes, LANES), values), placement, sent(np.eye(4), values)
+    )[0]
 
 
 def spanning_grid(grid: Grid, shape: Sequence[int]) -> Grid:
@@ -94,6 +101,11 @@ def gaussian_band(size: int, centres: np.ndarray, width: float) -> Band:
     return Band(weights / weights.sum(1, keepdims=True))
 
 
+@functools.lru_cache(128)
+def blur_band(size: int, width: float) -> Band:
+    return gaussian_band(size, np.arange(size), width)
+
+
 @functools.lru_cache(256)
 def box_band(size: int, radius: int) -> Band:
     """Means over the voxels within that radius."""
@@ -106,9 +118,10 @@ def boxes(images: Tensor, radius: Sequence[int]) -> Bands:
     return tuple(map(box_band, images.shape[2:], radius))
 
 
+@functools.lru_cache(256)
 def _smoothing(old: int, new: int) -> Band:
     if old == new:
-        return Band(np.eye(old))
+        return box_band(old, 0)
     return gaussian_band(old, np.linspace(0, old - 1, new), 0.45 * (old - 1) / (new - 1))
 
 

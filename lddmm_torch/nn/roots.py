@@ -112,13 +112,13 @@ class SeparableRoot(Root):
         mergers: Sequence[Bands | None],
     ) -> None:
         super().__init__(lattice, steps, blocks)
-        self._bands, self._mergers = bands, mergers
+        self.bands, self._mergers = bands, mergers
 
     def synthesise(self, state: Tensor, increments: Tensor) -> None:
-        ops.synthesise(state, self._bands, increments)
+        ops.synthesise(state, self.bands, increments)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
-        ops.synthesise_adjoint(momenta, self._bands, gradient)
+        ops.synthesise_adjoint(momenta, self.bands, gradient)
 
     def prolonged(self, coarser: Sequence[Tensor]) -> Tensor:
         pairs = zip(coarser, self._mergers, strict=False)
@@ -133,6 +133,27 @@ class SeparableRoot(Root):
             elif merger is not None:
                 blocks[number] = _filtered(blocks[number], transposed(merger))
         return blocks
+
+
+class NarrowestRoot(Root):
+    """A root while only the last block of one state changes. The others are filtered once."""
+
+    def __init__(self, whole: SeparableRoot, state: Tensor) -> None:
+        super().__init__(whole.lattice, whole.steps, whole.blocks)
+        (*self._wide_bands, self._bands), self._first = whole.bands, sum(self.sizes[:-1])
+        self._wide = zeros((1, self.steps, *fields.in_3d(self.lattice.nodes), LANES), state)
+        ops.synthesise(state[:, : self._first], self._wide_bands, self._wide)
+
+    def synthesise(self, state: Tensor, increments: Tensor) -> None:
+        ops.separable(self.split(state)[-1][0], self._bands, increments.copy_(self._wide)[0], True)
+
+    def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
+        """To the last block alone, until `complete` is called."""
+        self._momenta = momenta
+        ops.synthesise_adjoint(momenta, [self._bands], gradient[:, self._first :])
+
+    def complete(self, gradient: Tensor) -> None:
+        ops.synthesise_adjoint(self._momenta, self._wide_bands, gradient[:, : self._first])
 
 
 def _filtered(block: Tensor, bands: Bands) -> Tensor:
@@ -194,17 +215,23 @@ def _polar(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return root * (abs(root) > 1e-3), merger * (abs(merger) > 1e-4)
 
 
+@functools.lru_cache(512)
+def _axis_bands(nodes: int, spacing: float, voxels: int, width: float) -> tuple[Band, Band]:
+    rows, merger = _polar(gaussian_rows(nodes, spacing, voxels, width))
+    return Band(rows), Band(merger)
+
+
 def gaussian_root(lattice: Lattice, steps: int, widths: Sequence[float], weights: Sequence[float]) -> Root:
     """Of Σ weight · exp(−r²/2·width²), with each Gaussian's coefficients on a grid as coarse as it is wide."""
     blocks, bands, mergers, ndim = [], [], [], len(lattice.shape)
     axes = list(zip(*map(fields.in_3d, (lattice.nodes, lattice.spacing, lattice.shape)), strict=True))
     for width, amplitude in zip(widths, map(math.sqrt, weights), strict=True):
-        rows = (gaussian_rows(nodes, step, voxels, width) for nodes, step, voxels in axes)
-        (z, y, x), merger = zip(*map(_polar, rows), strict=True)
-        merged = math.sqrt(math.prod(each.shape[1] / len(each) for each in merger))
-        bands.append((Band(z * amplitude / math.sqrt(steps)), Band(y), Band(x)))
-        mergers.append(tuple(map(Band, merger)) if merged > 1 else None)
-        blocks.append(Block(tuple(map(len, merger)), amplitude, amplitude * _ROW_SUM**ndim, width**ndim, merged))
+        (z, y, x), merger = zip(*(_axis_bands(*axis, width) for axis in axes), strict=True)
+        shape, controls = zip(*(each.matrix.shape for each in merger), strict=True)
+        merged = math.sqrt(math.prod(controls) / math.prod(shape))
+        bands.append((z.scaled(amplitude / math.sqrt(steps)), y, x))
+        mergers.append(merger if merged > 1 else None)
+        blocks.append(Block(shape, amplitude, amplitude * _ROW_SUM**ndim, width**ndim, merged))
     root = SeparableRoot(lattice, steps, blocks, bands, mergers)
     root.metric = functools.partial(GaussianMetric, lattice.nodes, lattice.node_spacing, widths, weights)
     return root

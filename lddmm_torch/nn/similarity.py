@@ -110,7 +110,7 @@ class LNCC(Similarity):
         return value + correlation * math.prod(spacing)
 
     def bind(self, level: FixedLevel) -> Term:
-        return _CorrelationTerm(level, self) if is_plain(self, LNCC) else super().bind(level)
+        return CorrelationTerm(level, self) if is_plain(self, LNCC) else super().bind(level)
 
 
 def _agreement(fixed: Tensor, warped: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -129,8 +129,11 @@ def _agreement(fixed: Tensor, warped: Tensor, weight: Tensor | None) -> tuple[Te
     return gain, ((1 - (ww - gain * total(f * w)) / spread.clamp(min=1e-9) - low) / (high - low)).clamp(0, 1)
 
 
-class _CorrelationTerm(Term):
+class CorrelationTerm(Term):
+    """`gain` takes the fixed image's intensities to the moving one's."""
+
     difference = 0.0
+    gain: Tensor | float = 1.0
 
     def __init__(self, level: FixedLevel, module: LNCC) -> None:
         super().__init__(level, constants.LAMBDA_SQUARED["lncc"])
@@ -138,7 +141,12 @@ class _CorrelationTerm(Term):
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:
         gain, share = _agreement(self.level.values, warped, weight)
-        self.fixed, self.difference = self.level.values * gain[0], self.module.difference_weight * float(share[0])
+        self.gain, self.difference = gain[0], self.module.difference_weight * float(share[0])
+        self.fixed = self.level.values * self.gain
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
-        return ops.lncc(self.fixed, warped, weight, self.level.radius, self.module.floor, work, self.difference)
+        return self.between(self.fixed, warped, weight, work)
+
+    def between(self, fixed: Tensor, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
+        """For any part of the images, the fixed one with its gain."""
+        return ops.lncc(fixed, warped, weight, self.level.radius, self.module.floor, work, self.difference)

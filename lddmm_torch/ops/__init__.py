@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from lddmm_torch.ops import blocks, reference
+from lddmm_torch.ops import blocks, cpu, reference
 
 _Operation = TypeVar("_Operation", bound=Callable[..., Any])
 
@@ -28,6 +28,10 @@ def _plain(tensor: torch.Tensor) -> bool:
         and not (tensor.requires_grad and torch.is_grad_enabled())
         and type(tensor).__torch_dispatch__ is torch.Tensor.__torch_dispatch__
     )
+
+
+def goes_to_cpu_kernels(tensor: torch.Tensor) -> bool:
+    return tensor.is_cpu and _plain(tensor) and _fused("lncc", tensor.device) is cpu.lncc
 
 
 def _dispatched(definition: _Operation) -> _Operation:

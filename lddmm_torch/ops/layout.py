@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -26,8 +27,19 @@ KNEE = 0.7  # the squeezing at which the barrier of `distortion` begins, where 1
 _LARGE_BUFFER = 128 << 20  # bytes; below this, the fewer page faults of huge pages matter more than memory
 
 
+def sent(values: ArrayLike, like: Tensor) -> Tensor:
+    """A copy of a small array with the type and the device of `like`, for which the host does not wait."""
+    own = torch.from_numpy(np.array(values, np.float64 if like.dtype == torch.float64 else np.float32))
+    return own.to(like.device, like.dtype, non_blocking=like.device.type != "mps")
+
+
 def index_grid(shape: Sequence[int], like: Tensor) -> Tensor:
     """The identity map, of shape (1, Z, Y, X, 4)."""
+    if like.is_cpu and type(like) is Tensor and like.dtype == torch.float32 and not torch.compiler.is_compiling():
+        plane, rise = np.zeros((*shape[1:], LANES), np.float32), np.zeros((shape[0], 1, shape[2], LANES), np.float32)
+        plane[..., 1], plane[..., 2] = np.arange(shape[1])[:, None], np.arange(shape[2])
+        rise[..., 0] = np.arange(shape[0])[:, None, None]
+        return torch.from_numpy((plane + rise)[None])  # whole rows add many times faster than single lanes
     grid = like.new_zeros((1, *shape, LANES))
     for axis, size in enumerate(shape):
         grid[..., axis] = torch.arange(size, dtype=like.dtype, device=like.device).view(-1, *[1] * (2 - axis))
@@ -54,6 +66,9 @@ class Band:
         """Linear interpolation at the given indices, constant beyond the ends."""
         return cls(np.maximum(1 - np.abs(np.clip(positions, 0, inputs - 1)[:, None] - np.arange(inputs)), 0))
 
+    def scaled(self, factor: float) -> Band:
+        return _scaled(self, factor)
+
     @cached_property
     def transposed(self) -> Band:
         return Band(self.matrix.T)
@@ -62,27 +77,35 @@ class Band:
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
         """The first column of each row's run, and the runs (outputs, taps), all of one length."""
         used = self.matrix != 0
-        first = used.argmax(1)
+        first, rows = used.argmax(1), np.arange(len(used))[:, None]
         taps = int(np.where(used.any(1), used.shape[1] - used[:, ::-1].argmax(1) - first, 1).max())
         first = np.minimum(first, used.shape[1] - taps)
-        return first, np.take_along_axis(self.matrix, first[:, None] + np.arange(taps), 1).astype(np.float32, order="C")
+        return first, self.matrix[rows, first[:, None] + np.arange(taps)].astype(np.float32, order="C")
 
     @cached_property
     def sliding_columns(self) -> np.ndarray:
         """The runs transposed, if most begin one column after the last and none later, as in a blur; else empty."""
         first, weights = self.runs
         steps = np.diff(first)
-        slides = np.isin(steps, (0, 1)).all() and 2 * steps.sum() > len(first)
+        slides = ((steps == 0) | (steps == 1)).all() and 2 * steps.sum() > len(first)
         return np.ascontiguousarray(weights.T if slides else np.empty((0, 0), np.float32))
 
     def tensor(self, like: Tensor) -> Tensor:
-        key = like.device, like.dtype
-        if key not in self._tensors:
-            self._tensors[key] = torch.tensor(self.matrix, dtype=like.dtype, device=like.device)
+        """Bands are shared by all callers, so none of their modes may stick to what is kept."""
+        if type(like) is not Tensor:
+            return sent(self.matrix, like)
+        if (key := (like.device, like.dtype)) not in self._tensors:
+            with torch.inference_mode(False):
+                self._tensors[key] = sent(self.matrix, like)
         return self._tensors[key]
 
 
 Bands = tuple[Band, ...]
+
+
+@functools.lru_cache(64)
+def _scaled(band: Band, factor: float) -> Band:
+    return Band(band.matrix * factor)
 
 
 def transposed(bands: Bands) -> Bands:
@@ -101,11 +124,10 @@ class Placement:
     first: tuple[float, ...] = (0.0, 0.0, 0.0)
     step: tuple[float, ...] = (1.0, 1.0, 1.0)
 
-    @classmethod
-    def spanning(cls, shape: Sequence[int], nodes: Sequence[int]) -> Placement:
+    @staticmethod
+    def spanning(shape: Sequence[int], nodes: Sequence[int]) -> Placement:
         """The outermost nodes lie on the outermost voxels."""
-        step = tuple((m - 1) / max(n - 1, 1) for n, m in zip(shape, nodes, strict=True))
-        return cls(tuple(shape), tuple(nodes), step=step)
+        return _spanning(tuple(shape), tuple(nodes))
 
     @cached_property
     def positions(self) -> tuple[np.ndarray, ...]:
@@ -125,6 +147,11 @@ class Placement:
         return tuple(Band.linear(at, m) for at, m in zip(self.positions, self.nodes, strict=True))
 
 
+@functools.lru_cache(64)
+def _spanning(shape: tuple[int, ...], nodes: tuple[int, ...]) -> Placement:
+    return Placement(shape, nodes, step=tuple((m - 1) / max(n - 1, 1) for n, m in zip(shape, nodes, strict=True)))
+
+
 @dataclass(frozen=True, eq=False)
 class Support:
     """The part of a grid that matters: in each row (z, y), the voxels `spans[z, y, 0] <= x < spans[z, y, 1]`."""
@@ -137,32 +164,41 @@ class Support:
     def around(cls, mask: np.ndarray | Tensor) -> Support:
         """Only the spans leave a mask's device."""
         inside, width = torch.as_tensor(mask).to(torch.uint8), mask.shape[-1]
+        if inside.is_cpu:  # NumPy stops at the first voxel that it finds
+            rows = inside.numpy().view(bool)
+            return cls(
+                np.stack([rows.argmax(-1), width - rows[..., ::-1].argmax(-1)], -1) * rows.any(-1, keepdims=True), width
+            )
         spans = torch.stack([inside.argmax(-1), width - inside.flip(-1).argmax(-1)], -1) * inside.amax(-1, keepdim=True)
         return cls(spans.cpu().numpy(), width)
 
     def dilated(self, radius: Sequence[int]) -> Support:
         """Grown by that many voxels along each axis."""
-        near = [
-            np.abs(np.subtract.outer(*[np.arange(n)] * 2)) <= r
-            for n, r in zip(self.spans.shape[:2], radius, strict=False)
-        ]
         x = np.arange(self.width + 1)
-        return self._gathered(near, np.maximum(x - radius[2], 0), np.minimum(x + radius[2], self.width), self.width)
+        limits = self._limits(np.maximum(x - radius[2], 0), np.minimum(x + radius[2], self.width), self.width)
+        for lines, steps in (limits, radius[0]), (limits.swapaxes(0, 1), radius[1]):
+            for _ in range(min(steps, len(lines) - 1)):
+                lines[:-1] = pairs = np.minimum(lines[:-1], lines[1:])
+                np.minimum(lines[1:], pairs, out=lines[1:])
+        return self._within(limits, self.width)
 
     def on_nodes(self, placement: Placement) -> Support:
         """The nodes that these voxels depend on."""
         x, width = placement.positions[2], placement.nodes[2]
-        near = [band.matrix.T > 0 for band in placement.bands[:2]]
-        return self._gathered(near, np.append(np.floor(x), width), np.append(0, np.ceil(x) + 1), width)
-
-    def _gathered(self, near: Sequence[np.ndarray], firsts: np.ndarray, ends: np.ndarray, width: int) -> Support:
-        """New rows that cover the old ones `near` them along z and y; `firsts` and `ends` translate their limits."""
-        empty = self.spans[..., :1] == self.spans[..., 1:]
-        limits = np.where(empty, [width, 0], np.stack([firsts[self.spans[..., 0]], -ends[self.spans[..., 1]]], -1))
-        for axis, relation in enumerate(near):
-            first, runs = Band(relation).runs
+        limits = self._limits(np.append(np.floor(x), width), np.append(0, np.ceil(x) + 1), width)
+        for axis, band in enumerate(placement.bands[:2]):
+            first, runs = band.transposed.runs
             picks = first[:, None] + np.where(runs > 0, np.arange(runs.shape[1]), runs.argmax(1)[:, None])
-            limits = functools.reduce(np.minimum, (limits.take(pick, axis) for pick in picks.T))
+            limits = limits.take(picks, axis).min(axis + 1)
+        return self._within(limits, width)
+
+    def _limits(self, firsts: np.ndarray, ends: np.ndarray, width: int) -> np.ndarray:
+        """Each row's first voxel and its negated end, as those tables translate them. A minimum then joins rows."""
+        empty = self.spans[..., :1] == self.spans[..., 1:]
+        return np.where(empty, [width, 0], np.stack([firsts[self.spans[..., 0]], -ends[self.spans[..., 1]]], -1))
+
+    @staticmethod
+    def _within(limits: np.ndarray, width: int) -> Support:
         spans = limits.astype(np.int64) * [1, -1]
         return Support(spans * (spans[..., :1] < spans[..., 1:]), width)
 
@@ -173,7 +209,10 @@ class Support:
     def mask(self, device: torch.device) -> Tensor:
         """Booleans of shape (Z, Y, X)."""
         if device not in self._masks:
-            x, spans = torch.arange(self.width, device=device), torch.from_numpy(self.spans).to(device)
+            x, spans = (
+                torch.arange(self.width, device=device),
+                torch.from_numpy(self.spans).to(device, non_blocking=device.type != "mps"),
+            )
             self._masks[device] = (x >= spans[..., :1]) & (x < spans[..., 1:])
         return self._masks[device]
 
@@ -194,6 +233,12 @@ class Workspace:
         if key not in self._buffers:
             self._buffers[key] = (zeros if self.support is None else _sparse_zeros)(shape, like)
         return self._buffers[key]
+
+    def clear(self, support: Support | None) -> None:
+        """Make the buffers fit for another support."""
+        self.support = support
+        for buffer in self._buffers.values():
+            buffer.zero_()
 
     def release(self) -> None:
         """Give the buffers back. They are made again if they are needed."""

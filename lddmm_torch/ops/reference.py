@@ -320,23 +320,18 @@ def kinetic(state: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def adam(
-    state: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    shares: tuple[float, float],
-    blocks: Sequence[tuple[int, float, float]],
+    state: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor, blocks: Sequence[tuple[int, int]]
 ) -> None:
     """One step of Adam on vectors (B, N, 4), in place. `square` (B, N) holds squared lengths, so no axis is special.
 
     Args:
-        shares: the new gradient's share in the running `mean` and in the running `square`.
-        blocks: for each run of vectors its length, its rate and its floor. The floor is added to the root mean square,
-            so that a faint gradient makes a short step. A block with a rate of zero is left alone.
+        numbers: the new gradient's share in the running `mean` and in the running `square`, and then the rate and the
+            floor of each block. The floor is added to the root mean square, so that a faint gradient makes a short
+            step. They are a tensor so that a recorded iteration can be given new ones.
+        blocks: the first vector and the end of each. Vectors in none are left alone.
     """
-    parts = (x.split_with_sizes([size for size, _, _ in blocks], 1) for x in (state, gradient, mean, square))
-    for w, slope, average, size, (_, rate, floor) in zip(*parts, blocks, strict=True):
-        if rate:
-            average.lerp_(slope, shares[0])
-            size.lerp_(slope.square().sum(-1), shares[1])
-            w.sub_(average * (rate / (size.sqrt() + floor))[..., None])
+    for (first, end), (rate, floor) in zip(blocks, numbers[2:].view(-1, 2), strict=True):
+        w, slope, average, size = (x[:, first:end] for x in (state, gradient, mean, square))
+        average.lerp_(slope, numbers[0])
+        size.lerp_(slope.square().sum(-1), numbers[1])
+        w.sub_(average * (rate / (size.sqrt() + floor))[..., None])

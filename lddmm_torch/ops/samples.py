@@ -53,8 +53,8 @@ def cases(for_cpu: bool = False, shape: tuple[int, ...] = _TINY) -> Iterator[tup
         yield "gather", (increments[0], 3 * vectors(2, count), vectors(2, count), gain), {}
         yield "displace", (increments[0, 0] / 4, start, None, matrix), {}
     yield "kinetic", (vectors(2, count),), {}
-    blocks = [(10, 0.2, 0.5), (count - 10, 0.1, 0.01)]
-    yield "adam", (*vectors(3, 2, count), numbers(2, count).abs(), (0.3, 0.1), blocks), {}
+    rates = torch.tensor([0.3, 0.1, 0.2, 0.5, 0.1, 0.01], device="cpu", dtype=torch.float32)
+    yield "adam", (*vectors(3, 2, count), numbers(2, count).abs(), rates, [(0, 10), (10, count)]), {}
 
 
 def outcome(operation: Callable[..., Any], arguments: tuple, device: torch.device) -> list[Tensor]:

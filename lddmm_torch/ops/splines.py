@@ -15,7 +15,7 @@ _POLE = 2 * math.sqrt(2) - 3  # of the inverse of the spline's own samples, (1, 
 _REACH = 7  # the taps beyond it add up to 3·10⁻⁶
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(256)
 def spline_band(size: int) -> Band:
     """(size + 2, size): one coefficient for each voxel, and one more beyond each end. A single voxel stays as it is.
 
@@ -31,7 +31,7 @@ def spline_band(size: int) -> Band:
     return Band(matrix)
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(256)
 def spline_values(size: int) -> Band:
     """(size, size + 2), which undoes `spline_band`."""
     first, middle, last = (np.eye(size, size + 2, k) for k in range(3))

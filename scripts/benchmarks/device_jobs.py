@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 import phantoms
 import torch
+from descents import Descent
 
 from lddmm_torch import FlowLayer, Image, Registration, RegistrationLayer, RegistrationResult, read_image
+from lddmm_torch.ops.cpu.tape import recording
 
 Line = tuple[str, bool]
 SAME_MAP = 0.1  # voxels, on average
 SAME_GRADIENT = 0.1  # of its length
+SAME_STATE = 0.01  # of its length, since sums are taken in no fixed order
+MOST_WAITS = 100
 CPU = torch.device("cpu")
 
 
@@ -36,6 +40,7 @@ class Jobs:
             "registration, warm": self.registration,
             "registration, against the CPU": self.against_the_cpu,
             "registration, waits for the host": self.waits,
+            "iterations, replayed from a graph": self.graph,
             "16 strings": self.strings,
             f"a batch of {self.batch} slices": self.slices,
             "a training step of FlowLayer": partial(self.training, self._flow_step),
@@ -105,7 +110,29 @@ class Jobs:
             finally:
                 torch.cuda.set_sync_debug_mode("default")
         # Copying the images over is a wait, so none at all means that they went uncounted.
-        return f"{counts.total()} ({', '.join(f'{stage} {count}' for stage, count in counts.items())})", bool(counts)
+        by_stage = ", ".join(f"{stage} {count}" for stage, count in counts.items())
+        return f"{counts.total()} ({by_stage})", 0 < counts.total() < MOST_WAITS
+
+    def _captured(self, iterate: Callable[[], object]) -> Callable[[], object]:
+        """Takes the first step, which also sends the tables. The CPU's tape stands in for a graph."""
+        if self.device == CPU:
+            with recording() as tape:
+                iterate()
+            return tape.run
+        with torch.cuda.device(self.device):
+            iterate()
+            with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+                iterate()
+        return graph.replay
+
+    def graph(self) -> Line:
+        images = phantom_pair(self.shape[:2])
+        launched, replayed = (Descent(images, self.device, 20) for _ in range(2))
+        launched.iterate()
+        ways = (launched, launched.iterate), (replayed, self._captured(replayed.iterate))
+        (truth, slow), (found, fast) = (self._measured(partial(each.finished, step)) for each, step in ways)
+        share = (found - truth).norm() / truth.norm()
+        return f"19 on a slice in {fast}, against {slow}; the states differ by {share:.2%}", bool(share <= SAME_STATE)
 
     def strings(self) -> Line:
         result, cost = self._measured(self._registering(self.device, strings=16))

@@ -5,11 +5,15 @@ import shutil
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+import torch
 from commands import measure, of_checkout, register_command
 from scoring import overlap
 
@@ -49,15 +53,24 @@ def run(case: dict[str, Any], threads: int, device: str, turns: int, baseline: P
             found = measure(register_command(*images, folder / "out", *shared, *options), environment)._asdict()
             return found | json.loads((folder / "out" / "result.json").read_text())["timings"]
 
-        costs = [{name: cost(*how) for name, how in runs.items()} for _ in range(turns)]
+        def four(at_once: int) -> dict[str, float]:
+            started, shared = time.perf_counter(), ("--init", case["init"], "--device", device, "--outputs", "warp")
+            with ThreadPoolExecutor(at_once) as pool:
+                list(pool.map(measure, (register_command(*pair, folder / f"out{n}", *shared) for n in range(4))))
+            return {"seconds": time.perf_counter() - started}
+
+        costs = [
+            {name: cost(*how) for name, how in runs.items()} | {"four in turn": four(1), "four at once": four(4)}
+            for _ in range(turns)
+        ]
     return {
         name: {key: statistics.median(turn[name][key] for turn in costs) for key in first}
         for name, first in costs[0].items()
     }
 
 
-def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:
-    """Consecutive pairs of slices, in memory and in a warm process: median seconds and mean Dice."""
+def run_slices(data: Path, turns: int, count: int = 32) -> dict[str, dict[str, float]]:
+    """Consecutive pairs of slices, in memory and in a warm process: mean Dice, and seconds for each pair."""
     from picsl_greedy import Greedy2D
 
     subjects = sorted((data / "brain2d-neurite-oasis").glob("*/slice_norm.nii.gz"))[: count + 1]
@@ -80,15 +93,31 @@ def run_slices(data: Path, count: int = 20) -> dict[str, dict[str, float]]:
         transform = sitk.DisplacementFieldTransform(sitk.Cast(tool["warp"], sitk.sitkVectorFloat64))
         return sitk.GetArrayFromImage(sitk.Resample(marks, transform, sitk.sitkNearestNeighbor))
 
-    found = {}
-    runs = {f"{p}, init {i}": (ours, {"preset": p, "init": i}) for p in ("fast", "default") for i in ("none", "affine")}
-    for name, (tool, options) in (runs | {"greedy": (greedy, {})}).items():
-        tool(0, options)
-        times, scores = [], []
+    def in_turn(tool: Callable[..., np.ndarray], options: dict[str, str]) -> tuple[list[np.ndarray], list[float]]:
+        warped, clock = [], [time.perf_counter()]
         for k in range(count):
-            started = time.perf_counter()
-            warped = tool(k, options)
-            times.append(time.perf_counter() - started)
-            scores.append(overlap(labels[k], warped, labels[k + 1]))
-        found[name] = {"seconds": statistics.median(times), "dice": float(np.mean(scores))}
-    return found
+            warped.append(tool(k, options))
+            clock.append(time.perf_counter())
+        return warped, np.diff(clock).tolist()
+
+    def as_batch(options: dict[str, str]) -> tuple[list[np.ndarray], list[float]]:
+        started, (batch, marks) = (
+            time.perf_counter(),
+            (torch.from_numpy(np.stack(x))[:, None] for x in (images, labels)),
+        )
+        results = Registration(**options, device="cpu")(batch[:-1], batch[1:], moving_labels=marks[1:])
+        return [result.labels.array for result in results], [(time.perf_counter() - started) / count]
+
+    runs = {"greedy": partial(in_turn, greedy, {})}
+    for init in "none", "affine":
+        runs |= {f"{p}, init {init}": partial(in_turn, ours, {"preset": p, "init": init}) for p in ("fast", "default")}
+        runs[f"batch, init {init}"] = partial(as_batch, {"init": init})
+    ours(0, {})
+    found = {name: {"median_seconds": [], "mean_seconds": [], "dice": []} for name in runs}
+    for _ in range(turns):
+        for name, row in found.items():
+            warped, times = runs[name]()
+            row["median_seconds"].append(statistics.median(times))
+            row["mean_seconds"].append(statistics.fmean(times))
+            row["dice"].append(statistics.fmean(map(overlap, labels, warped, labels[1:])))
+    return {name: {key: statistics.median(values) for key, values in row.items()} for name, row in found.items()}

@@ -1,21 +1,22 @@
-"""The descent in a warm process: on one thread, on several, and in as many processes at once.
+"""A registration in a warm process: on one thread, on several, and in as many processes at once.
 
 The last shows how much more this machine's cores can give together, which is the most that threads could gain.
 """
 
 import os
-import statistics
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from cases import Case
 from commands import of_checkout
 
 
-def run(case: Case, threads: int, turns: int, baseline: Path | None) -> dict[str, float]:
-    """Median seconds, with the choice of the kernel, since its trials are the descent's first levels."""
+def run(case: Case, threads: int, turns: int, baseline: Path | None) -> dict[str, dict[str, float]]:
+    """Median seconds from the files to the displacement, and of the descent with the choice of its kernel."""
     with ExitStack() as stack:
 
         def worker(environment: dict[str, str]) -> subprocess.Popen:
@@ -29,26 +30,27 @@ def run(case: Case, threads: int, turns: int, baseline: Path | None) -> dict[str
             earlier = [worker(of_checkout(baseline))]
             runs |= {"1 thread, baseline": (earlier, 1), f"{threads} threads, baseline": (earlier, threads)}
 
-        def seconds(workers: list[subprocess.Popen], count: int) -> float:
+        def seconds(workers: list[subprocess.Popen], count: int) -> np.ndarray:
             for each in workers:
                 print(count, file=each.stdin)
-            return statistics.fmean(float(each.stdout.readline()) for each in workers)
+            return np.mean([list(map(float, each.stdout.readline().split())) for each in workers], 0)
 
         _warming_up, *times = [{name: seconds(*how) for name, how in runs.items()} for _ in range(1 + turns)]
-    return {name: statistics.median(turn[name] for turn in times) for name in runs}
+    medians = {name: np.median([turn[name] for turn in times], 0).tolist() for name in runs}
+    return {name: {"whole": whole, "descent": descent} for name, (whole, descent) in medians.items()}
 
 
 def serve(fixed: str, moving: str, init: str) -> None:
     """Register on as many threads as each line of the input says."""
     import torch
 
-    from lddmm_torch import Registration, read_image
+    from lddmm_torch import Registration
 
-    pair = read_image(fixed), read_image(moving)
     for line in sys.stdin:
         torch.set_num_threads(int(line))
-        timings = Registration(init=init, device="cpu")(*pair).timings
-        print(timings.get("kernel", 0) + timings["descent"], flush=True)
+        started, result = time.perf_counter(), Registration(init=init, device="cpu")(fixed, moving)
+        assert result.displacement is not None  # it may be computed only now
+        print(time.perf_counter() - started, result.timings.get("kernel", 0) + result.timings["descent"], flush=True)
 
 
 if __name__ == "__main__":

@@ -10,15 +10,16 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from descents import Descent
 from geodesic_cases import curve, outline
-from phantoms import bend, centred_grid
+from phantoms import bend, centred_grid, sampled
 from textures import noisy_pair
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch_rules import is_refused, is_rounded
 
-from lddmm_torch import Geodesic, Image, match_shapes, mean_shape, ops, parallel_transport, principal_modes
+from lddmm_torch import Geodesic, Image, match_shapes, mean_shape, ops, parallel_transport, principal_modes, write_image
 from lddmm_torch.images.registration import Registration
 from lddmm_torch.matching import solver
 from lddmm_torch.matching.displacements import searched_map
@@ -58,6 +59,12 @@ class Device(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.fetched = []  # the sizes of the copies to the host
+        self.calls = []  # each launch, with all that a CUDA graph would freeze of it
+
+    def note(self, name, *arguments):
+        self.launches += 1
+        leaves = [(x.device, x.shape) if isinstance(x, torch.Tensor) else x for x in tree_leaves(arguments)]
+        self.calls.append((name, [x for x in leaves if not isinstance(x, Workspace)]))
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, kind = kwargs or {}, function.overloadpacket
@@ -71,7 +78,8 @@ class Device(TorchDispatchMode):
         assert not is_rounded(function, args) and not is_refused(function, args, kwargs), function
         masked = kind in INDEXING and any(x is not None and x.dtype == torch.bool for x in args[1])
         self.waits += kind in READS or masked or ((local or target == HOST) and not kwargs.get("non_blocking"))
-        self.launches += not function.is_view
+        if not function.is_view:
+            self.note(function, args, kwargs)
         if target == HOST:
             self.fetched.append(args[0].numel())
         held, options = tree_map_only(Remote, lambda x: x.held, (args, kwargs | ({"device": HOST} if target else {})))
@@ -106,7 +114,7 @@ def fused_on(device):
         return Workspace(argument.support) if isinstance(argument, Workspace) else getattr(argument, "held", argument)
 
     def launch(name, *arguments, **options):
-        device.launches += 1
+        device.note(name, arguments, options)
         with _disable_current_modes(), torch._C.DisableTorchFunction():
             result = getattr(cpu, name)(*map(held, arguments), **{key: held(x) for key, x in options.items()})
             return tree_map_only(torch.Tensor, Remote, result)
@@ -120,7 +128,12 @@ def fused_on(device):
 
 
 @pytest.fixture
-def away(monkeypatch, brief_verdict):
+def away(brief_verdict, pretended):
+    return pretended
+
+
+@pytest.fixture
+def pretended(monkeypatch):
     monkeypatch.setattr(devices, "choose_device", lambda _: AWAY)
     autocast = torch.autocast
     monkeypatch.setattr(torch, "autocast", lambda kind, **options: autocast("cpu", **options))
@@ -210,6 +223,32 @@ def test_the_choice_of_a_kernel_and_the_verdict_mix_no_devices(away, shape, mask
     registration = Registration(init="none", iterations=(3, 3, 2), choose_kernel=True, keep_failed=True)
     result = registration(*images, fixed_mask=mask, moving_mask=mask)
     assert result.evidence["softness"] > 0 and result.verdict.figures["edge_agreement"] > 0
+
+
+@pytest.mark.parametrize("shape", [(96, 100), (48, 52, 56)], ids=str)
+def test_a_default_command_waits_fewer_than_a_hundred_times(pretended, lddmm, tmp_path, shape):
+    grid, paths = centred_grid(shape, 44 / shape[0]), (tmp_path / "fixed.nii", tmp_path / "moving.nii")
+    write_image(sampled(grid, bend), paths[0])
+    write_image(sampled(grid), paths[1])
+    assert lddmm("register", *paths, "-o", tmp_path / "out").returncode == 0
+    assert pretended.launches > 1000 and pretended.waits < 100
+
+
+@pytest.mark.parametrize("shape", [(20, 18), (12, 14, 10)], ids=str)
+def test_an_iteration_could_be_captured_as_a_graph(pretended, pair, shape):
+    """It must repeat the same launches with the same numbers, and neither read nor send anything."""
+    descent, turns = Descent(pair(shape), AWAY, 4), []
+    descent.iterate()
+
+    def iterate():
+        pretended.calls, before = [], pretended.waits
+        descent.iterate()
+        turns.append(pretended.calls.copy())
+        assert pretended.waits == before
+
+    assert descent.finished(iterate).any()
+    assert turns[0] == turns[1] == turns[2]
+    assert {x[0] for _, leaves in turns[0] for x in leaves if isinstance(x, tuple)} == {AWAY}
 
 
 def test_the_search_over_displacements_fetches_no_image(away):

@@ -135,8 +135,8 @@ def test_separable(agree, draw, lanes, zoom):
 
 def test_ridge_and_adam(agree, draw):
     agree("kinetic", draw(2, 257, 4))
-    blocks = [(7, 0.2, 0.5), (36, 0.0, 0.1), (257, 0.1, 0.01)]
-    agree("adam", draw(2, 300, 4), draw(2, 300, 4), draw(2, 300, 4), draw(2, 300).square(), (0.3, 0.1), blocks)
+    blocks = torch.tensor([0.3, 0.1, 0.2, 0.5, 0.1, 0.01]), [(0, 7), (43, 300)]
+    agree("adam", draw(2, 300, 4), draw(2, 300, 4), draw(2, 300, 4), draw(2, 300).square(), *blocks)
 
 
 def test_shapes_that_disagree_are_refused(device):

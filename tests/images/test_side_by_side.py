@@ -8,7 +8,7 @@ import torch
 from phantoms import pair
 
 from lddmm_torch import Registration, constants, nn
-from lddmm_torch.matching.side_by_side import side_by_side
+from lddmm_torch.matching.side_by_side import Room, side_by_side
 from lddmm_torch.matching.solver import Solver
 
 
@@ -69,5 +69,22 @@ def test_an_error_comes_after_the_earlier_results_and_ends_the_work():
         return 6 / (3 - number)
 
     with pytest.raises(ZeroDivisionError):
-        results.extend(side_by_side(inverse, range(100), 2))
+        results.extend(side_by_side(inverse, range(100), Room(2)))
     assert results == [2, 3, 6] and len(begun) < 10
+
+
+@pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
+@pytest.mark.parametrize("least", [0, 10**9], ids=["as large images", "in turns"])
+def test_a_pair_of_a_batch_gets_the_bits_that_it_gets_alone(threads_used, monkeypatch, least):
+    monkeypatch.setattr(constants, "VOXELS_SIDE_BY_SIDE", (least, 10**9))
+    fixed, moving = (torch.tensor(image.array) for image in pair())
+    batches = [
+        torch.stack([image.roll(n * step, 1) for n in range(4)])[:, None] for image, step in ((fixed, 0), (moving, 1))
+    ]
+    register = Registration(keep_failed=True, device="cpu")
+    together = register(*batches)
+    assert len(threads_used["beg"]) > 1
+    torch.set_num_threads(1)
+    for number, found in enumerate(together):
+        alone = register(*(batch[number : number + 1] for batch in batches))
+        np.testing.assert_array_equal(found.displacement.array, alone.displacement.array)

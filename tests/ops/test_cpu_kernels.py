@@ -152,7 +152,7 @@ def test_all_blocks_are_filtered_as_each_alone(shape):
 
 def test_adam_gives_each_block_its_own_rate_and_floor():
     tensors = *(vectors(2, 90_001, seed=seed) for seed in range(3)), random(2, 90_001).square()
-    arguments = *tensors, (0.3, 0.1), [(7, 0.2, 0.5), (50_000, 0.0, 0.1), (39_994, 0.1, 0.01)]
+    arguments = *tensors, torch.tensor([0.3, 0.1, 0.2, 0.5, 0.1, 0.01]), [(0, 7), (50_007, 90_001)]
     torch.testing.assert_close(on_threads(cpu.adam, *arguments), in_double(reference.adam, *arguments))
 
 

@@ -24,11 +24,15 @@ def levelled(values: np.ndarray) -> np.ndarray:
 def _level(channel: np.ndarray) -> None:
     sample = np.sort(thinned(channel), axis=None).astype(np.float64)
     # A marker for "no data" may lie any distance away, and must not set the scale.
-    between = sample[(sample > sample[0]) & (sample < sample[-1])]
+    between = sample[sample.searchsorted(sample[0], "right") : sample.searchsorted(sample[-1])]
     if not between.size:
         return
-    tolerance = constants.ROUNDING * np.ptp(np.quantile(between, [_LEAST_SHARE, 1 - _LEAST_SHARE]))
-    plateaus = (sample[np.abs(sample - value) <= tolerance] for value in np.quantile(sample, _PLACES, method="lower"))
-    for level in {np.median(plateau) for plateau in plateaus if plateau.size > _LEAST_SHARE * sample.size}:
+    ends = np.array([_LEAST_SHARE, 1 - _LEAST_SHARE]) * (len(between) - 1)
+    tolerance = constants.ROUNDING * np.ptp(between[ends.round().astype(int)])
+    places = (sample[int(place * (len(sample) - 1))] for place in _PLACES)
+    plateaus = (
+        sample[sample.searchsorted(x - tolerance) : sample.searchsorted(x + tolerance, "right")] for x in places
+    )
+    for level in {plateau[len(plateau) // 2] for plateau in plateaus if plateau.size > _LEAST_SHARE * sample.size}:
         low, high = np.array([level - tolerance, level + tolerance]).astype(channel.dtype)
-        channel[(channel >= low) & (channel <= high)] = level if abs(level) > tolerance else 0
+        np.copyto(channel, level if abs(level) > tolerance else 0, where=(channel >= low) & (channel <= high))

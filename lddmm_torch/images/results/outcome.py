@@ -160,12 +160,12 @@ class Outcome:
     @property
     def displacement(self) -> Image:
         """transform(x) − x on the fixed grid, as RAS vectors."""
-        return self._transform.survey(self.fixed.grid)[0]
+        return self._transform.displacement(self.fixed.grid)
 
     @property
     def jacobian(self) -> Image:
         """det D(transform) on the fixed grid, affine included: above 1 where the moving subject is the larger."""
-        return self._transform.survey(self.fixed.grid)[1]
+        return self._transform.jacobian(self.fixed.grid)
 
     @property
     def folded_voxels(self) -> int:

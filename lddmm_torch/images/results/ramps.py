@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch import ops
-from lddmm_torch.ops.layout import Band, affine_image
+from lddmm_torch.ops.layout import Band, affine_image, sent
 
 _SKEW = 1e-6  # in nodes across the whole grid, which is less than float32 resolves
 
@@ -45,7 +45,7 @@ def slabs_of_map(
     steps, skew = to_nodes[axes, range(3)], to_nodes[:3, :3] * shape
     skew[axes, range(3)] = 0
     if undo is not None or len(set(axes)) < 3 or np.abs(skew).max() > _SKEW:
-        starts, matrix = AffineRamp(to_nodes, shape, shift.device), shift.new_tensor(from_nodes)
+        starts, matrix = AffineRamp(to_nodes, shape, shift.device), sent(from_nodes, shift)
         return lambda planes: ops.displace(shift, starts.slab(planes), undo, matrix)
     # Along the nodes' own axes interpolation is separable, which costs a tenth as much.
     ends = AffineRamp(from_nodes @ to_nodes, shape, shift.device)
@@ -53,5 +53,5 @@ def slabs_of_map(
         Band.linear(to_nodes[axis, 3] + step * np.arange(size), shift.shape[axis])
         for axis, step, size in zip(axes, steps, shape, strict=True)
     )
-    moved = affine_image(shift, shift.new_tensor(from_nodes * [1, 1, 1, 0])).permute(*axes.tolist(), 3).contiguous()
+    moved = affine_image(shift, sent(from_nodes * [1, 1, 1, 0], shift)).permute(*axes.tolist(), 3).contiguous()
     return lambda planes: ops.separable(moved[None], (Band(z.matrix[planes]), y, x), ends.slab(planes)[None], True)[0]

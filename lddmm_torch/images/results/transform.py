@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from types import MappingProxyType
+from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from lddmm_torch import ops
+from lddmm_torch import constants, ops
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid, apply_matrix
 from lddmm_torch.geometry.image import Image
@@ -29,11 +32,12 @@ _ALL_LANES = np.frombuffer(bytes([1] * LANES), np.uint32)[0]
 class FlowTransform(Transform):
     """T = affine ∘ φ⁻¹, with φ⁻¹ linear between the flow's nodes; or the inverse of exactly that map."""
 
+    _kept: Mapping[str, Image] = MappingProxyType({})
+
     def __init__(
         self, flow: DiscreteFlow, affine: np.ndarray, inverted: bool = False, shift: Tensor | None = None
     ) -> None:
         self.flow, self.affine, self._inverted = flow, affine, inverted
-        self._surveyed: tuple[Image, Image] | None = None
         self._shift = flow.shift() if shift is None else shift
         to_fixed, to_moving = flow.grid.affine, lift_matrix(affine) @ flow.grid.affine  # from indices of nodes
         self._source: np.ndarray = to_moving if inverted else to_fixed
@@ -85,14 +89,18 @@ class FlowTransform(Transform):
 
         in_parallel(task, height * width * on_cpu, depth, overlapping=True)  # a GPU needs no more threads
 
-    def survey(self, grid: Grid, shift: Tensor | None = None) -> tuple[Image, Image]:
-        """`displacement` and `jacobian` in one pass, on the device of a copy of `shift`. The first grid's are kept."""
-        if self._surveyed is not None and self._surveyed[0].grid is grid:
-            return self._surveyed
+    def survey(self, name: Literal["warp", "jacobian"], grid: Grid, shift: Tensor | None = None) -> Image:
+        """`displacement` or `jacobian`, on the device of a copy of `shift`. The first grid's are kept.
+
+        One pass gives both, unless the grid is so large that the other had better wait until it is asked for.
+        """
+        if name in self._kept and self._kept[name].grid is grid:
+            return self._kept[name]
         self._check_dimension(grid.ndim, "the grid")
         order = Orientation.reversed(grid)
         lifted = order.grid
-        field, ratio = np.empty((self.ndim, *lifted.shape), np.float32), np.empty((1, *lifted.shape), np.float32)
+        names = [name] if math.prod(grid.shape) > constants.HUGE else ["warp", "jacobian"]
+        arrays = {each: np.empty((self.ndim if each == "warp" else 1, *lifted.shape), np.float32) for each in names}
         # Positions are taken from the centre, so that a far origin costs no digits. Lanes are (z, y, x) of the world.
         centred, lanes = np.eye(4)[[2, 1, 0, 3]], slice(3 - self.ndim, 3)
         centred[:3, 3] = -lifted.centre[::-1]
@@ -100,18 +108,20 @@ class FlowTransform(Transform):
         voxel = np.float32(np.linalg.det((centred @ lifted.affine)[lanes, lanes]))
 
         def visit(planes: slice, own: slice, points: Tensor) -> None:
-            ratio[0, planes] = ops.determinant(points[None])[0, own].cpu().numpy() / voxel
-            field[:, planes] = np.moveaxis(before.taken_from(points[own], planes), -1, 0)[lanes][::-1]
+            if "jacobian" in arrays:
+                arrays["jacobian"][0, planes] = ops.determinant(points[None])[0, own].cpu().numpy() / voxel
+            if "warp" in arrays:
+                arrays["warp"][:, planes] = np.moveaxis(before.taken_from(points[own], planes), -1, 0)[lanes][::-1]
 
-        self._sweep(lifted, centred, visit, 1, shift)
-        if (axis := self._only_axis()) is not None:  # rounding must not look like motion along the others
-            field = np.multiply.outer(axis, np.tensordot(axis, field, 1))
-        found = (
-            Image(np.moveaxis(order.restore(field), 0, -1), grid, "warp"),
-            Image(order.restore(ratio)[0], grid, "jacobian"),
-        )
-        self._surveyed = self._surveyed or found
-        return found
+        self._sweep(lifted, centred, visit, int("jacobian" in arrays), shift)
+        if "warp" in arrays and (axis := self._only_axis()) is not None:  # rounding must not look like other motion
+            arrays["warp"] = np.multiply.outer(axis, np.tensordot(axis, arrays["warp"], 1))
+        found = {}
+        for each, values in arrays.items():
+            values = np.moveaxis(order.restore(values), 0, -1)
+            found[each] = Image(values if each == "warp" else values[..., 0], grid, each)
+        self._kept = {**found, **self._kept}
+        return found[name]
 
     def _only_axis(self) -> np.ndarray | None:
         """The world direction of the flow's axis, if nothing moves along any other."""
@@ -124,11 +134,11 @@ class FlowTransform(Transform):
         return (direction / (np.linalg.norm(direction) or 1)).astype(np.float32)
 
     def displacement(self, grid: Grid) -> Image:
-        return self.survey(grid)[0]
+        return self.survey("warp", grid)
 
     def jacobian(self, grid: Grid) -> Image:
         """det DT by central differences: above 1 where the other space is the larger."""
-        return self.survey(grid)[1]
+        return self.survey("jacobian", grid)
 
     def folded_voxels(self, grid: Grid) -> int:
         return int(np.count_nonzero(self.jacobian(grid).array <= 0))
@@ -172,7 +182,7 @@ def without_folds(flow: DiscreteFlow, affine: np.ndarray, grid: Grid) -> tuple[F
 
     def folds(flow: DiscreteFlow, shift: Tensor) -> bool:
         tried[:] = [FlowTransform(flow.cpu(), affine, shift=shift.cpu())]
-        return not tried[0].survey(grid, shift)[1].array.min() > 0
+        return not tried[0].survey("jacobian", grid, shift).array.min() > 0
 
     is_repaired = flow.unfolded(folds)[0] is not flow
     return tried[0], is_repaired

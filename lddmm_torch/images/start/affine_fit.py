@@ -3,6 +3,7 @@
 An affine map is linear between the corners of the box, so the kernels of the dense problem serve here as they are.
 """
 
+import functools
 import math
 from typing import Literal
 
@@ -13,24 +14,39 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import Mismatch
+from lddmm_torch.matching.replayed import SettledMismatch
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.similarity import Similarity
+from lddmm_torch.ops.layout import sent
 
 _SCORED_AT_ONCE = 100
 _FIRST_STEP, _LONGEST_STEP = 0.3, 1.0  # voxels of the level
 _QUADRATIC = 0.05  # voxels. A shorter step is judged by the gradients at its ends, since float32 hides what it gains
 _LEAST_CURVATURE = 0.3  # of what the last step expected
 _FLATTEST = 0.02  # of the steepest curvature: a direction that the images hardly decide gets no longer steps
+_EYE, _EYE_12 = np.eye(3), np.eye(12)
+_CROSS = np.cross(_EYE[:, None], _EYE).transpose(0, 2, 1).reshape(3, 9)  # from a vector to its skew matrix
 
 Kind = Literal["translation", "rigid", "similarity", "affine"]
 
 
 def turns(vectors: np.ndarray) -> np.ndarray:
     """Rodrigues' formula for rotation vectors (N, 3)."""
-    angle = np.linalg.norm(vectors, axis=1)[:, None, None]
-    skew = np.zeros((len(vectors), 3, 3))
-    skew[:, [2, 0, 1], [1, 2, 0]], skew[:, [1, 2, 0], [2, 0, 1]] = vectors, -vectors
-    return np.eye(3) + np.sinc(angle / math.pi) * skew + np.sinc(angle / (2 * math.pi)) ** 2 / 2 * skew @ skew
+    half = np.sqrt(np.square(vectors).sum(1))[:, None, None] / 2 + 1e-30
+    skew = (vectors @ _CROSS).reshape(-1, 3, 3) * (np.sin(half) / half)
+    return _EYE + np.cos(half) * skew + skew @ skew / 2
+
+
+@functools.cache
+def _projection(kind: Kind, ndim: int) -> np.ndarray:
+    """(12, 12), from a motion to the nearest one that keeps a matrix of that kind."""
+    plane = np.diag(np.arange(3) < ndim) * 1.0
+    motions = plane @ np.eye(12).reshape(-1, 3, 4)
+    change = motions[..., :3] @ plane
+    if kind != "affine":
+        zoom = np.einsum("bii,jk->bjk", change, plane) / ndim
+        change = (change - change.transpose(0, 2, 1)) / 2 * (kind != "translation") + zoom * (kind == "similarity")
+    return np.concatenate([change, motions[..., 3:]], 2).reshape(12, 12)
 
 
 def _damped(step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -61,23 +77,25 @@ class AffineFit:
         self.points = np.pad(self.grid.points().reshape(-1, 3), [(0, 0), (0, 1)], constant_values=1)
         self.levers = (self.points - [*centre, 0]) / [radius, radius, radius, 1]
         self.to_index = np.linalg.inv(self.grid.affine)[:3]
-        self.plane = np.diag(np.arange(3) < level.ndim) * 1.0
+        self.ndim = level.ndim
 
-    def _nodes(self, matrices: np.ndarray) -> Tensor:
+    def _places(self, matrices: np.ndarray) -> np.ndarray:
         nodes = np.zeros((len(matrices), len(self.points), 4), np.float32)
         nodes[..., :3] = self.points @ (self.to_index @ matrices).transpose(0, 2, 1)
-        return torch.from_numpy(nodes).view(-1, *self.grid.shape, 4).to(self.mismatch.matrix)
+        return nodes.reshape(-1, *self.grid.shape, 4)
+
+    def _nodes(self, matrices: np.ndarray) -> Tensor:
+        return sent(self._places(matrices), self.mismatch.matrix)
 
     def _settle(self, matrices: np.ndarray) -> Tensor:
         self.mismatch.settle(nodes := self._nodes(matrices), self.clear)
+        self._settled = SettledMismatch(self.mismatch)
         return nodes
 
     def scores(self, matrices: np.ndarray) -> np.ndarray:
         """Lower is better."""
-        found = []
-        for batch in np.array_split(matrices, -(-len(matrices) // _SCORED_AT_ONCE)):
-            found.append(self.mismatch.value(self._settle(batch)).cpu().numpy())
-        return np.concatenate(found)
+        batches = np.array_split(matrices, -(-len(matrices) // _SCORED_AT_ONCE))
+        return torch.cat([self.mismatch.value(self._settle(batch)) for batch in batches]).cpu().numpy()
 
     def already_aligned(self) -> bool:
         """Whether the images are all but equal as they lie. Correlation would still find a slight zoom to prefer."""
@@ -88,20 +106,15 @@ class AffineFit:
         """How far apart matrices (..., 4, 4) take a sphere of the subject's radius: the root mean square."""
         difference = (np.linalg.inv(first) @ second - np.eye(4))[..., :3, :]
         at_centre = difference[..., :3] @ self.centre + difference[..., 3]
-        around = (difference[..., :3] ** 2).sum((-2, -1)) * self.radius**2 / self.plane.trace()
+        around = (difference[..., :3] ** 2).sum((-2, -1)) * self.radius**2 / self.ndim
         return np.sqrt((at_centre**2).sum(-1) + around)
 
     def _projected(self, motions: np.ndarray, kind: Kind) -> np.ndarray:
         """The nearest motions (B, 12) that keep a matrix of that kind."""
-        motions = self.plane @ motions.reshape(-1, 3, 4)
-        change = motions[..., :3] @ self.plane
-        if kind != "affine":
-            zoom = np.einsum("bii,jk->bjk", change, self.plane) / self.plane.trace()
-            change = (change - change.transpose(0, 2, 1)) / 2 * (kind != "translation") + zoom * (kind == "similarity")
-        return np.concatenate([change, motions[..., 3:]], 2).reshape(-1, 12)
+        return motions.reshape(-1, 12) @ _projection(kind, self.ndim)
 
     def _evaluate(self, matrices: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
-        value, force = (x.cpu().numpy() for x in self.mismatch(self._nodes(matrices)))
+        value, force = self._settled(self._places(matrices))
         in_fixed = force.reshape(len(matrices), -1, 4)[..., :3] @ self.to_index[:, :3] @ matrices[:, :3, :3]
         return value, self._projected(in_fixed.transpose(0, 2, 1) @ self.levers * self.spacing, kind)
 
@@ -109,9 +122,10 @@ class AffineFit:
         steps = self._projected(steps, kind).reshape(-1, 3, 4) * self.spacing
         change = steps[..., :3] / self.radius
         strain = (change + change.transpose(0, 2, 1)) / 2
-        linear = turns((change - strain)[:, [2, 0, 1], [1, 2, 0]]) @ (np.eye(3) + strain + strain @ strain / 2)
-        motion = np.tile(np.eye(4), (len(matrices), 1, 1))
+        linear = turns((change - strain)[:, [2, 0, 1], [1, 2, 0]]) @ (_EYE + strain + strain @ strain / 2)
+        motion = np.zeros(matrices.shape)
         motion[:, :3, :3], motion[:, :3, 3] = linear, steps[..., 3] + self.centre - linear @ self.centre
+        motion[:, 3, 3] = 1
         return matrices @ motion
 
     def inverse_curvature(self, matrix: np.ndarray, kind: Kind) -> np.ndarray:
@@ -176,7 +190,7 @@ class AffineFit:
                 inverse = (
                     inverse * curvature / (np.einsum("bi,bij,bj->b", change, inverse, change) + 1e-30)[:, None, None]
                 )
-            across = np.eye(12) - step[:, :, None] * change[:, None] / curvature
+            across = _EYE_12 - step[:, :, None] * change[:, None] / curvature
             inverse = across @ inverse @ across.transpose(0, 2, 1) + step[:, :, None] * step[:, None] / curvature
             trust = np.where(better, np.minimum(2 * trust, _LONGEST_STEP), length / 2)
             matrices = np.where(better[:, None, None], trial, matrices)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid, apply_matrix
-from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
+from lddmm_torch.matching.volume import Volume, box_band, boxes, filtered, resampled
 from lddmm_torch.ops.layout import Band, Bands
 
 
@@ -27,9 +27,13 @@ def coverage(volume: Volume, matrices: np.ndarray, grid: Grid) -> Tensor:
     return resampled(known, volume.grid.resliced(known.shape[2:], -rim), matrices, grid)
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(128)
+def _central(size: int) -> Band:
+    return Band(np.gradient(np.eye(size), axis=0))
+
+
 def _differences(shape: tuple[int, ...], axis: int) -> Bands:
-    return tuple(Band(np.gradient(np.eye(n), axis=0) if a == axis else np.eye(n)) for a, n in enumerate(shape))
+    return tuple(_central(n) if a == axis else box_band(n, 0) for a, n in enumerate(shape))
 
 
 def directions(values: Tensor, known: Tensor | None) -> Tensor:
@@ -104,13 +108,20 @@ class Judge:
         """A stretched image has no more independent voxels than it had before."""
         return np.sqrt(np.abs(np.linalg.det(matrices)).clip(max=1))
 
-    def __call__(self, matrices: np.ndarray, other: Volume | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The scores (B,) of the moving image or an `other`, and the correlations of the directions at shared edges."""
-        moving = _moved(other or self.moving, matrices, self.grid)
+    def __call__(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores (B,), and the correlations of the directions at shared edges."""
+        scores, correlations = self._figures(_moved(self.moving, matrices, self.grid))
+        return scores * self._independent(matrices), correlations
+
+    def of_warped(self, values: Tensor, known: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+        """The same for images that lie on the fixed grid already."""
+        return self._figures(directions(values, known))
+
+    def _figures(self, moving: Tensor) -> tuple[np.ndarray, np.ndarray]:
         products, both = _totals(self.fixed * moving), self.strength * strength(moving)
         found = torch.stack([deviations(products, _totals(both), self.ndim), products / (_totals(both.sqrt()) + 1e-9)])
         scores, correlations = found.cpu().numpy().astype(np.float64)
-        return scores * self._independent(matrices), correlations
+        return scores, correlations
 
     def canvas(self, matrices: np.ndarray) -> Grid:
         """The grid along the fixed one's axes that holds the whole moving image under each of the matrices."""

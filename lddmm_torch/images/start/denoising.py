@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from lddmm_torch import constants
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.volume import Volume, boxes, cleared, filtered, gaussian_band
+from lddmm_torch.matching.volume import Volume, blur_band, boxes, cleared, filtered
 
 
 def _band_limited(volume: Volume, radius: Sequence[int]) -> Volume:
     """Interpolation weakens the shortest waves most halfway between voxels, so their noise would draw a fit there."""
-    bands = tuple(gaussian_band(size, np.arange(size), constants.BAND_LIMIT) for size in volume.grid.shape)
+    bands = tuple(blur_band(size, constants.BAND_LIMIT) for size in volume.grid.shape)
     reach = [r + round(2 * constants.BAND_LIMIT) for r in radius]
     mask = None if volume.mask is None else cleared(volume.mask, reach)
     return Volume(filtered(volume.values, bands), volume.grid, mask)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lddmm_torch import constants
@@ -17,10 +16,11 @@ from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import moving_in_fixed_world
 from lddmm_torch.matching.volume import Volume, resampled
+from lddmm_torch.ops.layout import sent
 
 
 def _as_mask(region: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(region.astype(np.float32))[None, None].to(like.device)
+    return sent(region.astype(np.float32)[None, None], like)
 
 
 def _as_region(mask: Tensor) -> np.ndarray:
@@ -42,7 +42,7 @@ def _without_blank(volume: Volume, coarse: Volume) -> Volume:
 
 
 def _coarse_level(pyramid: Pyramid) -> Level:
-    return pyramid.level(pyramid.shrink_for(constants.SEARCH_VOXELS * (4 if pyramid.ndim == 2 else 2)))
+    return pyramid.fetched(pyramid.shrink_for(constants.SEARCH_VOXELS * (4 if pyramid.ndim == 2 else 2)))
 
 
 def without_missing(pyramid: Pyramid, matrix: np.ndarray) -> Pyramid | None:

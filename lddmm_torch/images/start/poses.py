@@ -12,6 +12,7 @@ from lddmm_torch.images.prepare.view import rim_of
 from lddmm_torch.images.start.affine_fit import AffineFit, Kind
 from lddmm_torch.images.start.agreement import Judge
 from lddmm_torch.images.start.denoising import denoised
+from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import Volume
 from lddmm_torch.nn.similarity import Similarity
@@ -42,12 +43,13 @@ class Poses:
 
     def __init__(self, pyramid: Pyramid, kind: Kind, similarity: Similarity) -> None:
         self.pyramid, self.kind, self.similarity, self.ndim = pyramid, kind, similarity, pyramid.ndim
+        self._judges: dict[Level, Judge] = {}
         self.rigid: Kind = "translation" if kind == "translation" else "rigid"
         self.shrink = pyramid.shrink_for(constants.SEARCH_VOXELS)
         # A picture has so few voxels that it is judged on finer levels.
         self.rough = max(self.shrink // (2 if self.ndim == 2 else 1), 1)
         self.middle = max(self.rough // 2, 1)
-        level = pyramid.level(self.shrink)
+        level = self.level(self.shrink)
         (self.centre, self.radius), (self.target, other_radius) = mass_moments(level.fixed), mass_moments(level.moving)
         self.centred = homogeneous(np.eye(3), self.target - self.centre)
         # Unequal radii mean subjects of unequal size, or unequal fields of view. Both readings are tried.
@@ -55,8 +57,17 @@ class Poses:
         zooms = [1, ratio] if kind != self.rigid and abs(math.log(ratio)) >= 0.1 else [1]
         self.zooms = np.array([np.diag([zoom, zoom, zoom if self.ndim == 3 else 1.0]) for zoom in zooms])
 
+    def level(self, shrink: int) -> Level:
+        """Each step of a fit is decided on the host, so the search's own levels, which are small, lie there too."""
+        shrink = max(shrink, 1)
+        return self.pyramid.fetched(shrink) if shrink >= self.middle else self.pyramid.level(shrink)
+
     def fit(self, shrink: int, clear: bool = False) -> AffineFit:
-        return AffineFit(self.pyramid.level(max(shrink, 1)), self.similarity, self.centre, self.radius, clear)
+        return AffineFit(self.level(shrink), self.similarity, self.centre, self.radius, clear)
+
+    def scores(self, shrink: int, matrices: np.ndarray) -> np.ndarray:
+        """Of many poses at once, on the images' device. Lower is better."""
+        return AffineFit(self.pyramid.level(shrink), self.similarity, self.centre, self.radius, False).scores(matrices)
 
     def denoised(self) -> Self:
         """The same, on images that are fit for a final map."""
@@ -64,6 +75,7 @@ class Poses:
         poses.pyramid = denoised(self.pyramid)
         return poses
 
-    def judge(self, shrink: int) -> Judge:
-        level = self.pyramid.level(max(shrink, 1))
-        return Judge(level.fixed, level.moving, self.ndim)
+    def judge(self, level: Level) -> Judge:
+        if level not in self._judges:
+            self._judges[level] = Judge(level.fixed, level.moving, self.ndim)
+        return self._judges[level]

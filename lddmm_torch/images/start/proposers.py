@@ -30,8 +30,8 @@ def turned(poses: Poses, _: np.ndarray) -> np.ndarray:
     """The best turn about the centres of mass. In 3D the next coarser level first weeds out most of them."""
     matrices = _about(poses.centre, poses.target, _zoomed_rotations(poses))
     if len(matrices) >= _ROTATIONS and poses.pyramid.extent >= constants.SEARCH_VOXELS:
-        matrices = matrices[np.argsort(poses.fit(2 * poses.shrink).scores(matrices), kind="stable")[: _ROTATIONS // 6]]
-    order = np.argsort(poses.fit(poses.shrink).scores(matrices), kind="stable")
+        matrices = matrices[np.argsort(poses.scores(2 * poses.shrink, matrices), kind="stable")[: _ROTATIONS // 6]]
+    order = np.argsort(poses.scores(poses.shrink, matrices), kind="stable")
     return _as_wholes(poses, matrices[order[:_TURNS_KEPT]])
 
 
@@ -136,7 +136,7 @@ def _best_shifts(poses: Poses, linears: np.ndarray, shrink: int | None = None) -
     matrices = _about(poses.pyramid.box.centre, poses.pyramid.level(1).moving.grid.centre, linears)
     shrink = shrink or poses.rough
     while len(matrices) and poses.pyramid.extent / shrink >= constants.LEAST_SHIFTED:
-        judge = poses.judge(shrink)
+        judge = poses.judge(poses.pyramid.level(shrink))
         if (voxels := math.prod(map(max, judge.canvas(matrices).shape, judge.grid.shape))) <= constants.MOST_SHIFTED:
             batches = np.array_split(matrices, min(len(matrices), -(-len(matrices) * voxels // _SHIFTED_AT_ONCE)))
             found, scores = map(np.concatenate, zip(*(judge.best_shifts(b, _PEAKS) for b in batches), strict=True))

@@ -37,13 +37,14 @@ class Ranking:
     def __init__(self, poses: Poses) -> None:
         self.poses = poses
         self.candidates: list[Candidate] = []
-        self._judges = poses.judge(poses.rough), poses.judge(poses.middle)
+        self._judges = [poses.judge(poses.level(shrink)) for shrink in (poses.rough, poses.middle)]
         self._rough, self._middle = poses.fit(poses.rough), poses.fit(poses.middle)
 
-    def _scored(self, matrix: np.ndarray, rigid: np.ndarray, proposer: Proposer) -> Candidate:
-        ((rough,), _), ((middle,), (correlation,)) = (judge(matrix[None]) for judge in self._judges)
+    def _scored(self, matrices: np.ndarray, rigid: np.ndarray, proposer: Proposer) -> list[Candidate]:
+        (rough, _), (middle, correlations) = (judge(matrices) for judge in self._judges)
         # The levels see different octaves, so their chance agreements are independent.
-        return Candidate(matrix, rigid, proposer, float(rough + middle) / math.sqrt(2), float(correlation))
+        figures = zip(matrices, rigid, ((rough + middle) / math.sqrt(2)).tolist(), correlations.tolist(), strict=True)
+        return [Candidate(matrix, before, proposer, *more) for matrix, before, *more in figures]
 
     def refined(self, matrices: np.ndarray, proposer: Proposer) -> list[Candidate]:
         """The best of some poses, as far as they are new. Those within reach of the winner are fitted in full."""
@@ -56,7 +57,7 @@ class Ranking:
             return []
         # The similarity may lead a small overlap astray, so the poses also stay in as they came.
         matrices = np.concatenate([self._rough.improve(matrices, self.poses.rigid, _RIGID_ITERATIONS), matrices])
-        entrants = sorted((self._scored(m, m, proposer) for m in matrices), key=lambda each: -each.score)
+        entrants = sorted(self._scored(matrices, matrices, proposer), key=lambda each: -each.score)
         to_beat = self.winner.score if self.candidates else -math.inf
         chosen: list[Candidate] = []
         for entrant in entrants:
@@ -75,7 +76,7 @@ class Ranking:
         for shrink in sorted({max(poses.shrink // 2, 1), poses.middle}, reverse=True):
             inverse = self._rough.inverse_curvature(start[0], poses.kind)
             start = poses.fit(shrink).improve(start, poses.kind, _ITERATIONS, preconditioner=inverse)
-        stretched, plain = (self._scored(m, entrant.matrix, entrant.proposer) for m in (start[0], rigid))
+        stretched, plain = self._scored(np.array([start[0], rigid]), np.array([entrant.matrix] * 2), entrant.proposer)
         plain = max(plain, entrant, key=lambda each: each.score)
         return plain if is_clearly_above(plain.score, stretched.score) else stretched
 

@@ -12,6 +12,7 @@ from lddmm_torch.images.start.evidence import Start
 from lddmm_torch.images.start.poses import Poses
 from lddmm_torch.images.start.search import converged
 from lddmm_torch.matching.extras import Extra, with_extras
+from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.nn.similarity import Similarity
 
@@ -20,6 +21,10 @@ _ITERATIONS = 30  # of steps up to a voxel long, which cross the level that they
 
 class _SteeredPoses(Poses):
     extras: Sequence[Extra] = ()
+
+    def level(self, shrink: int) -> Level:
+        """On the device, where the extras and the weights of a user's similarity are."""
+        return self.pyramid.level(max(shrink, 1))
 
     def fit(self, shrink: int, clear: bool = False) -> AffineFit:
         fit = super().fit(shrink, clear)

@@ -23,11 +23,12 @@ from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.matching.lengths import measured
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.problem import ImageProblem
-from lddmm_torch.matching.side_by_side import room_side_by_side, side_by_side
+from lddmm_torch.matching.side_by_side import Room, side_by_side
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.matching.volume import coarser_grid
 from lddmm_torch.nn.noise import NoiseField
+from lddmm_torch.ops.layout import sent
 from lddmm_torch.strings.tube import Tube
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -166,10 +167,10 @@ def run_strings(
     size = runner.at_once if mapper is map else 1  # a cluster shares out the strings itself
     groups = [range(first, min(first + size, count)) for first in range(0, count, size)]
     if mapper is map and built_in:
-        mapper = partial(side_by_side, at_once=room_side_by_side(solver.pyramid.level(runner.plan.stages[-1].shrink)))
+        mapper = partial(side_by_side, room=Room.on(solver.pyramid.level(runner.plan.stages[-1].shrink)))
     is_em = settings.chosen_method == "em"
     for string in runner.by_em(count) if is_em else itertools.chain.from_iterable(mapper(runner, groups)):
-        to_world = string.drift.new_tensor((solver.world @ string.flow.grid.affine)[:3, :3])
+        to_world = sent((solver.world @ string.flow.grid.affine)[:3, :3], string.drift)
         tube.add((string.flow.shifts_in_time(grid.shape)[..., None, :3] * to_world).sum(-1)[None])
         drift = string.drift.clone() if drift is None else drift.add_(string.drift)
         logs.append(string.log)

@@ -19,7 +19,8 @@ from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import positions
 from lddmm_torch.matching.volume import boxes, filtered
-from lddmm_torch.ops.layout import affine_image
+from lddmm_torch.ops.layout import affine_image, sent
+from lddmm_torch.ops.sorting import argsorted
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,21 @@ class Survey:
 
     def __init__(self, level: Level, found: NodeMap) -> None:
         self.level, self.found = level, found
+        self._positions: dict[
+            int, tuple[Tensor, Tensor]
+        ] = {}  # by the nodes, which are kept so that they keep their id
+        self._gaps: dict[int, tuple[NodeMap, Tensor]] = {}
         self._own = self._reached(found)
         self.unexplained, self.contrast = self._fit(found)
 
     def _on_level(self, found: NodeMap) -> NodeMap:
-        return NodeMap(positions(found, self.level.grid), self.level.grid, found.world)
+        if id(found.nodes) not in self._positions:
+            self._positions[id(found.nodes)] = found.nodes, positions(found, self.level.grid)
+        return NodeMap(self._positions[id(found.nodes)][1], self.level.grid, found.world)
 
     def _reached(self, found: NodeMap) -> Tensor:
         grid = self.level.grid
-        return affine_image(positions(found, grid), found.nodes.new_tensor(found.world @ grid.affine))[..., :3]
+        return affine_image(self._on_level(found).nodes, sent(found.world @ grid.affine, found.nodes))[..., :3]
 
     def _fit(self, found: NodeMap) -> tuple[Tensor, Tensor]:
         explained, variance, weight = local_fit(self.level, self._on_level(found))
@@ -108,7 +115,8 @@ class Survey:
         return weighted_mean(values, self.contrast)
 
     def quantiles(self, values: Tensor, shares: tuple[float, ...]) -> list[float]:
-        ordered, order = values.flatten().sort()
+        order = argsorted(values.flatten())
+        ordered = values.flatten()[order]
         # In whole numbers, since torch's deterministic mode refuses a running sum of floats on CUDA.
         total = (self.contrast / self.contrast.max() * 2**30).nan_to_num().long().flatten()[order].cumsum(0)
         marks = torch.cat([(total[-1:] * share).long() for share in shares])
@@ -123,14 +131,19 @@ class Survey:
 
     def rival_gap(self, other: NodeMap) -> Tensor:
         """The `gap` where the other map matches as well as this one. It fades quickly where that matches worse."""
-        return self.gap(other) * ((self.unexplained + 0.01) / (self._fit(other)[0] + 0.01)).clamp(0, 1) ** 4
+        if id(other) not in self._gaps:
+            fit = ((self.unexplained + 0.01) / (self._fit(other)[0] + 0.01)).clamp(0, 1)
+            self._gaps[id(other)] = other, self.gap(other) * fit**4
+        return self._gaps[id(other)][1]
 
     def edges(self, *maps: NodeMap) -> list[tuple[float, float]]:
         """The correlation and the score of each map's edges."""
         level = self.level
         judge = Judge(level.fixed, level.moving, level.ndim)
-        found = (judge(np.eye(4)[None], warped_volume(level, self._on_level(each))) for each in maps)
-        return [(float(correlation), float(score)) for (score,), (correlation,) in found]
+        warped = [warped_volume(level, self._on_level(each)) for each in maps]
+        masks = None if warped[0].mask is None else torch.cat([each.mask for each in warped if each.mask is not None])
+        scores, correlations = judge.of_warped(torch.cat([each.values for each in warped]), masks)
+        return list(zip(correlations.tolist(), scores.tolist(), strict=True))
 
 
 def far_off(pyramid: Pyramid, world: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """From tensors and workspaces to the arrays that kernels take."""
 
+import ctypes
 import functools
 import math
 from collections.abc import Sequence
@@ -31,7 +32,7 @@ def scratch(*shape: int) -> np.ndarray:
     """Zeros that begin on a line of the cache, so that no vector straddles two."""
     size = math.prod(shape)
     room = np.zeros(size + _CACHE_LINE // 4, np.float32)
-    return room[-room.__array_interface__["data"][0] % _CACHE_LINE // 4 :][:size].reshape(shape)
+    return room[-ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _CACHE_LINE // 4 :][:size].reshape(shape)
 
 
 @functools.lru_cache(16)

@@ -8,7 +8,6 @@ image is written but the result.
 import functools
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, output, require_shape, support_of
@@ -16,6 +15,7 @@ from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.memory import clear, load_row, load_some, store, store_some
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, Vector, between, larger, row, total
+from lddmm_torch.ops.cpu.tape import launch, partial_sums, totals
 from lddmm_torch.ops.layout import Workspace
 
 _MOMENTS, _COEFFICIENTS = 5, 3
@@ -190,7 +190,7 @@ def lncc(
         require_shape(weight, (count, 1, depth, height, width), shared=True)
     support, derivative = support_of(work, warped.shape[2:]), output(work, "residual", warped.shape, warped)
     rz, ry, rx = (min(r, n - 1) for r, n in zip(radius, warped.shape[2:], strict=True))
-    pitch, values = width + 2 * rx + WIDE, np.zeros((count, channels, depth))
+    pitch, values = width + 2 * rx + WIDE, partial_sums(count, channels, depth)
     first, second, result = (array(t).reshape(t.shape[0], channels, -1) for t in (fixed, warped, derivative))
     weights = np.empty((1, 0), np.float32) if weight is None else array(weight).reshape(len(weight), -1)
 
@@ -202,7 +202,7 @@ def lncc(
             images = first[b % len(first), c], second[b, c], weights[b % len(weights)]
             planes = max(begin - volume * depth, 0), min(end - volume * depth, depth)
             settings = rz, ry, rx, float(floor), float(difference), support.spans, _shares(width, rx)
-            _correlate(*images, *settings, rows, ring, line, values[b, c], result[b, c], *planes)
+            launch(_correlate, *images, *settings, rows, ring, line, values[b, c], result[b, c], *planes)
 
     in_parallel(task, support.plane_sizes, count * channels, overlapping=True)
-    return torch.from_numpy(values.sum((1, 2)).astype(np.float32)), derivative
+    return totals(values), derivative

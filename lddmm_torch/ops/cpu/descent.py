@@ -11,6 +11,7 @@ from lddmm_torch.ops.cpu.compiler import kernel
 from lddmm_torch.ops.cpu.memory import load_point, store
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import point, total
+from lddmm_torch.ops.cpu.tape import launch, partial_sums, totals
 from lddmm_torch.ops.layout import LANES
 
 _BLOCK = 1024
@@ -25,18 +26,15 @@ def _kinetic(state: np.ndarray, gradient: np.ndarray, sums: np.ndarray, begin: i
             value = load_point(values, i)
             store(copy, i, value)
             summed += value * value
-        sums[b, block] = total(summed)
+        sums[b, block] = total(summed) / 2
 
 
 def kinetic(state: Tensor) -> tuple[Tensor, Tensor]:
     require_shape(state, (*state.shape[:2], LANES))
-    gradient, sums = (
-        torch.from_numpy(np.empty(state.shape, np.float32)),
-        np.zeros((len(state), -(-state.shape[1] // _BLOCK))),
-    )
-    arrays = array(state), array(gradient), sums
-    in_parallel(lambda *items: _kinetic(*arrays, *items), _BLOCK // 4, sums.size)
-    return torch.from_numpy((sums.sum(1) / 2).astype(np.float32)), gradient
+    gradient, sums = np.empty(state.shape, np.float32), partial_sums(len(state), -(-state.shape[1] // _BLOCK))
+    arrays = array(state), gradient, sums
+    in_parallel(lambda *items: launch(_kinetic, *arrays, *items), _BLOCK // 4, sums.size)
+    return totals(sums), torch.from_numpy(gradient)
 
 
 @kernel
@@ -45,44 +43,37 @@ def _adam(
     gradient: np.ndarray,
     mean: np.ndarray,
     square: np.ndarray,
-    rate: float,
-    mean_share: float,
-    square_share: float,
-    floor: float,
+    numbers: np.ndarray,
+    block: int,
     begin: int,
     end: int,
 ) -> None:
-    step, share, least = np.float32(rate), np.float32(square_share), np.float32(floor)
+    mean_share, square_share, rate, floor = numbers[0], numbers[1], numbers[2 * block + 2], numbers[2 * block + 3]
     for k in range(begin, end):
         i, slope = k * LANES, load_point(gradient, k * LANES)
         average = load_point(mean, i) + (slope - load_point(mean, i)) * mean_share
         # The least square keeps denormal numbers, which are slow, out of empty regions.
-        size = square[k] + (total(slope * slope) + np.float32(1e-24) - square[k]) * share
+        size = square[k] + (total(slope * slope) + np.float32(1e-24) - square[k]) * square_share
         store(mean, i, average)
-        store(state, i, load_point(state, i) - average * (step / (np.sqrt(size) + least)))
+        store(state, i, load_point(state, i) - average * (rate / (np.sqrt(size) + floor)))
         square[k] = size
 
 
 def adam(
-    state: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    shares: tuple[float, float],
-    blocks: Sequence[tuple[int, float, float]],
+    state: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor, blocks: Sequence[tuple[int, int]]
 ) -> None:
-    count, length = square.shape[0], sum(size for size, _, _ in blocks)
-    require_shape(square, (count, length))
+    count, length = square.shape
+    require_shape(numbers, (2 + 2 * len(blocks),))
     for tensor in state, gradient, mean:
         require_shape(tensor, (count, length, LANES))
-    arrays = flat_view(state), array(gradient).reshape(-1), flat_view(mean), flat_view(square)
+    if not all(0 <= first <= end <= length for first, end in blocks):
+        raise ValueError(f"the blocks {blocks} do not lie within {length} vectors")
+    arrays = flat_view(state), array(gradient).reshape(-1), flat_view(mean), flat_view(square), array(numbers)
 
     def task(begin: int, end: int) -> None:
-        last = 0
-        for size, rate, floor in [*blocks] * count:
-            first, last = last, last + size
-            low, high = max(first, begin * _BLOCK), min(last, end * _BLOCK)
-            if rate and low < high:
-                _adam(*arrays, float(rate), float(shares[0]), float(shares[1]), float(floor), low, high)
+        for start in range(0, count * length, length):
+            for number, (first, last) in enumerate(blocks):
+                if (low := max(start + first, begin * _BLOCK)) < (high := min(start + last, end * _BLOCK)):
+                    launch(_adam, *arrays, number, low, high)
 
     in_parallel(task, _BLOCK // 2, -(-count * length // _BLOCK))

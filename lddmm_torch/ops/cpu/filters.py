@@ -13,6 +13,7 @@ from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.memory import Address, address, load_point, load_row, store, store_rows
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, lane, point, row
+from lddmm_torch.ops.cpu.tape import launch
 from lddmm_torch.ops.layout import LANES, Bands, transposed, zeros
 
 Runs = tuple[Address, Address, int, int]  # `Band.runs`, and the shape of their weights
@@ -174,10 +175,10 @@ class _Filter:
         self.cost, self.size = max(height * width, rows * columns), math.prod(self.inputs)
 
     def __call__(self, source: np.ndarray, target: np.ndarray, add: bool, begin: int, end: int) -> None:
-        _filter_planes(source, *self._arguments, target, add, np.empty(self._room, np.float32), begin, end)
+        launch(_filter_planes, source, *self._arguments, target, add, np.empty(self._room, np.float32), begin, end)
 
 
-_filter = functools.lru_cache(64)(_Filter)
+_filter = functools.lru_cache(256)(_Filter)
 
 
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:

@@ -8,6 +8,7 @@ from lddmm_torch.ops.cpu.compiler import inline, kernel, part
 from lddmm_torch.ops.cpu.memory import Address, address, load_point, prefetch, read, store
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import Vector, point, total
+from lddmm_torch.ops.cpu.tape import launch
 from lddmm_torch.ops.cpu.trilinear import (
     Cells,
     Lattice,
@@ -120,7 +121,7 @@ def trace(
         array(path),
     )
     in_parallel(
-        lambda *items: _trace(*arguments, *empty_cells(support.width), *items),
+        lambda *items: launch(_trace, *arguments, *empty_cells(support.width), *items),
         support.plane_sizes * path.shape[1],
         path.shape[0],
     )

@@ -1,7 +1,6 @@
 """The determinants at the corners of a map's cells, and a penalty on those that are far from one."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, flat_view, output, require_shape, support_of
@@ -10,6 +9,7 @@ from lddmm_torch.ops.cpu.compiler import inline, kernel
 from lddmm_torch.ops.cpu.memory import load_point
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import lane, larger, point, smaller, total
+from lddmm_torch.ops.cpu.tape import launch, partial_sums, totals
 from lddmm_torch.ops.layout import KNEE, LANES, Workspace
 
 
@@ -104,10 +104,13 @@ def distortion(
     require_shape(nodes, (*nodes.shape[:4], LANES))
     require_shape(force, nodes.shape)
     support, smallest = support_of(work, nodes.shape[1:4]), output(work, "smallest", nodes.shape[:4], nodes)
-    values = np.zeros(nodes.shape[:2])
+    values = partial_sums(*nodes.shape[:2])
     inputs = array(nodes), float(weight), float(least), float(barrier), support.spans
     outputs = flat_view(force), array(smallest), values.reshape(-1)
     in_parallel(
-        lambda *items: _distortion(*inputs, *outputs, *items), support.plane_sizes, nodes.shape[0], overlapping=True
+        lambda *items: launch(_distortion, *inputs, *outputs, *items),
+        support.plane_sizes,
+        nodes.shape[0],
+        overlapping=True,
     )
-    return torch.from_numpy(values.sum(1).astype(np.float32)), smallest
+    return totals(values), smallest

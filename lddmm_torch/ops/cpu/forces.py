@@ -10,6 +10,7 @@ from lddmm_torch.ops.cpu.memory import Address, address, clear, load_point, load
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.rearrange import halves, transpose
 from lddmm_torch.ops.cpu.simd import WIDE, point, row
+from lddmm_torch.ops.cpu.tape import launch
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
 
@@ -96,7 +97,7 @@ def warp_adjoint(
 
     def task(begin: int, end: int) -> None:
         room = scratch((support.width + WIDE) * LANES), scratch((placement.nodes[2] + 1) * LANES)
-        _restrict(*arguments, *room, begin, end)
+        launch(_restrict, *arguments, *room, begin, end)
 
     in_parallel(task, support.plane_sizes @ placement.bands[0].matrix, nodes.shape[0], overlapping=True)
     return nodes

@@ -10,6 +10,7 @@ from lddmm_torch.ops.cpu.flow import own_nodes, path_shape, row_span, stage_read
 from lddmm_torch.ops.cpu.memory import Address, address, clear, load_point, prefetch, store
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import Vector, lane, larger, point, smaller
+from lddmm_torch.ops.cpu.tape import launch
 from lddmm_torch.ops.cpu.trilinear import (
     Cells,
     Lattice,
@@ -190,7 +191,7 @@ def trace_adjoint(
         array(carried),
     )
     in_parallel(
-        lambda *items: _carry(*carry, scratch(2 * support.width * LANES), *empty_cells(support.width), *items),
+        lambda *items: launch(_carry, *carry, scratch(2 * support.width * LANES), *empty_cells(support.width), *items),
         support.plane_sizes * path.shape[1],
         path.shape[0],
     )
@@ -201,7 +202,7 @@ def trace_adjoint(
     )
     deposit = *points, *record, backwards, support.spans, array(momenta)
     in_parallel(
-        lambda *items: _deposit(*deposit, *empty_cells(support.width), *items),
+        lambda *items: launch(_deposit, *deposit, *empty_cells(support.width), *items),
         busy,
         path.shape[0] * increments.shape[1],
         overlapping=True,

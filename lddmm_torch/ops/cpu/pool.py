@@ -4,6 +4,8 @@ numba's own parallel layer would bring a second OpenMP runtime and does not surv
 output element to one task, which sums in a fixed order, so the bits do not depend on how the work is cut.
 """
 
+from __future__ import annotations
+
 import atexit
 import contextlib
 import functools
@@ -17,12 +19,15 @@ import numpy as np
 import torch
 
 _WORTH_A_THREAD = 12_000  # voxels; waking a thread costs about as much as this many
+_WORTH_A_TURN = 100_000  # voxels
+_AS_IT_IS = contextlib.nullcontext()
 _WORTH_AN_OVERLAP = 8  # planes; a piece of local correlation repeats two or three
 _LEFT_AFTER_ROUNDS = 0.45, 0.2, 0.08  # a core may run at half the speed of another, so each round takes about half
 
 
 class _Local(threading.local):
     busy = False
+    turn: threading.Lock | None = None
 
 
 _local = _Local()
@@ -37,6 +42,48 @@ def sharing_the_pool() -> Iterator[None]:
         yield
     finally:
         _sharers.discard(threading.get_ident())
+
+
+@contextlib.contextmanager
+def taking_turns(turn: threading.Lock) -> Iterator[None]:
+    """Of the threads with this lock, one runs at a time until it steps `aside`. Their kernels get no helpers.
+
+    Left to themselves they would pass the interpreter's lock on at every call of torch, which on small images costs
+    more than the call.
+    """
+    with turn, on_this_thread():
+        _local.turn = turn
+        try:
+            yield
+        finally:
+            _local.turn = None
+
+
+@contextlib.contextmanager
+def aside() -> Iterator[None]:
+    """Around a long call that does not need the interpreter."""
+    if turn := _local.turn:
+        turn.release()
+    try:
+        yield
+    finally:
+        if turn:
+            turn.acquire()
+
+
+@contextlib.contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Its kernels get no helpers."""
+    before, _local.busy = _local.busy, True
+    try:
+        yield
+    finally:
+        _local.busy = before
+
+
+def threads_at_hand() -> int:
+    """How many a kernel of this thread may use."""
+    return 1 if _local.busy else max(torch.get_num_threads() // (len(_sharers) or 1), 1)
 
 
 class _Job:
@@ -124,11 +171,13 @@ def in_parallel(
         repeats: the items are that many copies of those in `costs`, end to end.
         overlapping: whether each piece repeats some of its neighbour's work, so that there should be fewer.
     """
-    most = 1 if _local.busy else torch.get_num_threads()
-    if (threads := most // (len(_sharers) or 1)) > 1:
+    count = repeats if isinstance(costs, int) else len(costs) * repeats
+    if (threads := threads_at_hand() if count > 1 else 1) > 1:
         key = costs if isinstance(costs, int) else costs.astype(float).tobytes()
         threads, pieces = _plan(key, repeats, threads, overlapping)
     if threads < 2:
-        task(0, repeats if isinstance(costs, int) else len(costs) * repeats)
+        is_long = _local.turn and np.sum(costs) * repeats > _WORTH_A_TURN
+        with aside() if is_long else _AS_IT_IS:
+            task(0, count)
         return
-    _helpers(most - 1).run(_Job(task, pieces), threads - 1)
+    _helpers(torch.get_num_threads() - 1).run(_Job(task, pieces), threads - 1)

@@ -20,6 +20,7 @@ from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.rearrange import gather_pairs
 from lddmm_torch.ops.cpu.simd import WIDE, Vector, between
 from lddmm_torch.ops.cpu.splines import Samples, spline_at, spline_lattice, three_wide
+from lddmm_torch.ops.cpu.tape import launch
 from lddmm_torch.ops.cpu.trilinear import Cells, Lattice, cells_in, empty_cells, lattice, locate_row, two_wide
 from lddmm_torch.ops.layout import LANES, Placement, Workspace
 
@@ -167,7 +168,7 @@ def warp(
 
     def task(begin: int, end: int) -> None:
         room = scratch((placement.nodes[2] + 1) * LANES), scratch(support.width * LANES), *empty_cells(support.width)
-        _warp(*inputs, *outputs, *room, begin, end)
+        launch(_warp, *inputs, *outputs, *room, begin, end)
 
     in_parallel(task, support.plane_sizes, volumes[0])
     return values, gradient if slopes else None

@@ -29,10 +29,11 @@ def kinetic(state: Tensor) -> tuple[Tensor, Tensor]:
 @kernel
 def _adam(
     state: tl.tensor, gradient: tl.tensor, means: tl.tensor, squares: tl.tensor,
-    length: tl.int32, first: tl.int32, size: tl.int32,
-    rate: tl.float32, mean_share: tl.float32, square_share: tl.float32, floor: tl.float32, BLOCK: tl.constexpr,
+    numbers: tl.tensor, block: tl.int32, length: tl.int32, first: tl.int32, size: tl.int32, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     item, index, valid = own_voxels(size, BLOCK)
+    mean_share, square_share = tl.load(numbers), tl.load(numbers + 1)
+    rate, floor = tl.load(numbers + 2 * block + 2), tl.load(numbers + 2 * block + 3)
     slot = item * length + first + index
     g, mean = tl.load(vectors_at(gradient, slot), valid, 0.0), tl.load(vectors_at(means, slot), valid, 0.0)
     mean = (1 - mean_share) * mean + mean_share * g
@@ -44,21 +45,14 @@ def _adam(
 
 
 def adam(
-    state: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    shares: tuple[float, float],
-    parts: Sequence[tuple[int, float, float]],
+    state: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor, parts: Sequence[tuple[int, int]]
 ) -> None:
-    batch, length = len(square), sum(size for size, _, _ in parts)
-    expect(square, batch, length)
+    batch, length = square.shape
+    expect(numbers, 2 + 2 * len(parts))
     for vectors in state, gradient, mean:
         expect(vectors, batch, length, LANES)
+    if not all(0 <= first <= end <= length for first, end in parts):
+        raise ValueError(f"the blocks {parts} do not lie within {length} vectors")
     with in_place(state) as w, in_place(mean) as means, in_place(square) as squares:
-        first = 0
-        for size, rate, floor in parts:
-            if rate:
-                numbers = map(float, (rate, *shares, floor))
-                launch(_adam, batch, size, w, gradient, means, squares, length, first, size, *numbers)
-            first += size
+        for block, (first, end) in enumerate(parts):
+            launch(_adam, batch, end - first, w, gradient, means, squares, numbers, block, length, first, end - first)

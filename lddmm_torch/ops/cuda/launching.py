@@ -89,7 +89,7 @@ def tables_of(owner: Band | Placement, like: Tensor) -> tuple[Tensor, Tensor]:
     if like.device not in copies:
         indices, weights = owner.runs if isinstance(owner, Band) else owner.cells
         copies[like.device] = (
-            torch.from_numpy(indices.astype(np.int32)).to(like.device),
-            torch.from_numpy(weights).to(like.device),
+            torch.from_numpy(indices.astype(np.int32)).to(like.device, non_blocking=True),
+            torch.from_numpy(weights).to(like.device, non_blocking=True),
         )
     return copies[like.device]

@@ -1,0 +1,87 @@
+"""The shorter ways through a descent, against the general loop."""
+
+import numpy as np
+import pytest
+import torch
+from phantoms import bend, centred_grid, pair, sampled
+
+from lddmm_torch import Image, Registration, constants
+from lddmm_torch.matching import replayed, slabs, solver
+from lddmm_torch.matching.mismatch import Mismatch
+from lddmm_torch.matching.pyramid import Pyramid
+from lddmm_torch.matching.volume import Volume, spanning_grid
+from lddmm_torch.nn import LNCC
+from lddmm_torch.nn.roots import NarrowestRoot
+from lddmm_torch.ops.layout import index_grid
+
+pytestmark = pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(("ndim", "channels"), [(2, 0), (2, 1), (3, 0)])
+def test_a_replay_gives_the_bits_of_the_general_loop(monkeypatch, ndim, channels, masked):
+    images, replays = pair(ndim), []
+    inputs = {"channels": [images] * channels}
+    if masked:
+        inputs["moving_mask"] = Image(images[1].grid.points()[..., 0] < 8, images[1].grid)
+    register = Registration(keep_failed=True, device="cpu")
+    monkeypatch.setattr(solver, "replayed", lambda *given: replays.append(1) or replayed.replayed(*given))
+    found = register(*images, **inputs)
+    assert replays
+    replays.clear()
+    monkeypatch.setattr(replayed, "_is_recordable", lambda _: False)
+    expected = register(*images, **inputs)
+    assert not replays
+    np.testing.assert_array_equal(found.displacement.array, expected.displacement.array)
+    np.testing.assert_array_equal(found.history.mismatch, expected.history.mismatch)
+    np.testing.assert_array_equal(found.history.kinetic, expected.history.kinetic)
+    assert found.convergence == expected.convergence
+
+
+def test_filtering_the_wide_scales_once_changes_only_rounding(monkeypatch):
+    completed, complete = [], NarrowestRoot.complete
+    monkeypatch.setattr(NarrowestRoot, "complete", lambda *given: completed.append(complete(*given)))
+    monkeypatch.setattr(constants, "COSTLY", 1000)
+    monkeypatch.setattr(solver, "can_replay", lambda *_: False)
+    register = Registration(init="none", keep_failed=True, device="cpu")
+    found = register(*pair(3))
+    assert completed
+    completed.clear()
+    monkeypatch.setattr(solver, "SeparableRoot", type(None))
+    expected = register(*pair(3))
+    assert not completed
+    np.testing.assert_allclose(found.displacement.array, expected.displacement.array, atol=1e-3)
+    assert found.convergence.residual == pytest.approx(expected.convergence.residual, rel=1e-3)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("depth", [17, 24, 31, 36])
+def test_slabs_add_up_to_the_whole_level(monkeypatch, depth, masked):
+    monkeypatch.setattr(slabs, "_PLANES", 16)
+    grid, random = centred_grid((depth, 20, 22), 2.0), torch.Generator().manual_seed(0)
+    fixed, moving = (torch.tensor(image.array)[None, None] for image in (sampled(grid, bend), sampled(grid)))
+    mask = torch.rand(fixed.shape, generator=random) if masked else None
+    level, nodes = (
+        Pyramid(Volume(fixed, grid), Volume(0.7 * moving, grid, mask)).level(1),
+        spanning_grid(grid, (7, 5, 6)),
+    )
+    maps = index_grid(nodes.shape, fixed) + 0.1 * torch.randn(2, *nodes.shape, 4, generator=random)
+    whole, slabbed = (
+        kind(level, LNCC().bind(level), nodes, np.eye(4), 3.0) for kind in (Mismatch, slabs.SlabbedMismatch)
+    )
+    for each in whole, slabbed:
+        each.calibrate(maps[:1])
+    for ours, truth in zip((slabbed.value(maps), *slabbed(maps)), (whole.value(maps), *whole(maps)), strict=True):
+        torch.testing.assert_close(ours, truth, rtol=0, atol=1e-3 * float(truth.abs().max()))
+
+
+def test_saving_memory_on_a_huge_image_changes_only_rounding(monkeypatch):
+    register = Registration(init="none", keep_failed=True, device="cpu")
+    expected, parts, whole = register(*pair(3)), [], slabs.SlabbedMismatch._parts
+    monkeypatch.setattr(constants, "HUGE", 20_000)
+    monkeypatch.setattr(slabs, "_PLANES", 16)
+    monkeypatch.setattr(slabs.SlabbedMismatch, "_parts", lambda *given: parts.append(1) or whole(*given))
+    found = register(*pair(3))
+    assert parts
+    assert np.abs(found.displacement.array - expected.displacement.array).mean() < 0.01
+    assert np.abs(found.jacobian.array - expected.jacobian.array).mean() < 0.01
