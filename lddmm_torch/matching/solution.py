@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch import constants
+from lddmm_torch import constants, ops
 from lddmm_torch.errors import RegistrationError
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.mismatch import NodeMap
@@ -42,7 +42,7 @@ class Solution:
     def residual(self) -> Tensor:
         """(strings,); see `Convergence`. If there is next to nothing to match, it is the gradient's own length."""
         state, gradient = self.last.state.detach(), self.last.gradient.detach()
-        own, pulled, left = (self.problem.inner(state, x, x) for x in (state, state - gradient, gradient))
+        own, pulled, left = (2 * ops.kinetic(x)[0] for x in (state, state - gradient, gradient))
         return (left / torch.maximum(own, pulled).clamp(min=1)).sqrt()
 
     @property

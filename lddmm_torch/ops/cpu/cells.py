@@ -23,7 +23,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 @inline
-def combine(columns: np.ndarray | Address, v: Vector) -> Vector:
+def combine(columns: np.ndarray, v: Vector) -> Vector:
     """An affine map of a point, given the rows (4, 4) of its transposed matrix."""
     linear = (
         lane(v, 0) * load_point(columns, 0) + lane(v, 1) * load_point(columns, 4) + lane(v, 2) * load_point(columns, 8)

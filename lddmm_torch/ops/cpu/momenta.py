@@ -96,13 +96,12 @@ def _carry(
 
 
 @inline
-def _spread(corner: Address, dy: int, fy: float, fx: float, value: Vector) -> None:
-    far = fy * value
-    near = value - far
-    add_to(corner, 0, near - fx * near)
-    add_to(corner, LANES, fx * near)
-    add_to(corner, dy, far - fx * far)
-    add_to(corner, dy + LANES, fx * far)
+def _spread(corner: Address, dy: int, fy: float, share: float, left: Vector, right: Vector) -> None:
+    far = share * fy
+    add_to(corner, 0, (share - far) * left)
+    add_to(corner, LANES, (share - far) * right)
+    add_to(corner, dy, far * left)
+    add_to(corner, dy + LANES, far * right)
 
 
 @part
@@ -115,10 +114,11 @@ def _spread_row(
         index, (fz, fy, fx), value = cells[0][x], fractions_at(cells, x), load_point(deposit, x * LANES)
         prefetch(deposit, x * LANES + ahead)
         prefetch(field, index + dz + 3 * dy)
+        right = fx * value
         if low <= index < high:
-            _spread(address(field, index), dy, fy, fx, value - fz * value)
+            _spread(address(field, index), dy, fy, np.float32(1) - fz, value - right, right)
         if dz and low <= index + dz < high:
-            _spread(address(field, index + dz), dy, fy, fx, fz * value)
+            _spread(address(field, index + dz), dy, fy, fz, value - right, right)
 
 
 @kernel

@@ -46,7 +46,7 @@ def lattice(depth: int, height: int, width: int, lanes: int) -> Lattice:
 
 
 @inline
-def _locate_eight(z: Vector, y: Vector, x: Vector, grid: Lattice, cells: Cells, index: int) -> None:
+def locate_eight(z: Vector, y: Vector, x: Vector, grid: Lattice, cells: Cells, index: int) -> None:
     """Points beyond the volume are clamped to it."""
     (top, strides, last), (offsets, notes, pitch) = grid, cells
     cz, cy, cx = smaller(larger(z, 0), top[0]), smaller(larger(y, 0), top[1]), smaller(larger(x, 0), top[2])
@@ -72,7 +72,7 @@ def locate_row(points: Address, count: int, grid: Lattice, cells: Cells) -> None
             eight = spare
         a, b, c, d = _two_points(eight, 0), _two_points(eight, 1), _two_points(eight, 2), _two_points(eight, 3)
         z, y, x, _ = transpose(a, b, c, d)
-        _locate_eight(z, y, x, grid, cells, index)
+        locate_eight(z, y, x, grid, cells, index)
 
 
 @inline
