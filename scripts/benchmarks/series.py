@@ -47,7 +47,7 @@ def by_antspy(folder: Path) -> list[np.ndarray]:
 
 
 def by_ants_motion_corr(folder: Path) -> list[np.ndarray]:
-    """With the settings of the example that comes with ANTs."""
+    """Rigid, by mutual information on two levels."""
     words = "-d 3 -o [mc,mc.nii.gz] -m MI[first.nii,bold.nii,1,32,Regular,0.2] -t Rigid[0.1]"
     words += " -i 20x10 -s 1x0 -f 2x1 -u 1 -e 1"
     subprocess.run(["antsMotionCorr", *words.split()], cwd=folder, check=True, capture_output=True)
