@@ -10,9 +10,7 @@ from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.io.images.files import (
-    read_header,
-)
+from lddmm_torch.io.images.files import read_header
 from lddmm_torch.io.images.header import Header
 from lddmm_torch.io.images.picture_grids import (
     PictureGrid,

@@ -19,7 +19,14 @@ from lddmm_torch.io.images.dicom.slices import Slice
 from lddmm_torch.io.images.files import check_image_suffix, holds_dicom, read_header, write_image
 from lddmm_torch.io.images.header import flip_lps
 from lddmm_torch.io.memory import require_memory
-from lddmm_torch.io.points.structures import CLOSED, Contour, Structure, read_structures, write_structures
+from lddmm_torch.io.points.structures import (
+    CLOSED,
+    Contour,
+    Structure,
+    named_structures,
+    read_structures,
+    write_structures,
+)
 from lddmm_torch.io.refusals import naming
 from lddmm_torch.io.text.tables import write_table
 from lddmm_torch.io.transforms.routes import Route
@@ -35,9 +42,9 @@ def _warn(source: Path, message: str, names: Sequence[str]) -> None:
         warnings.warn(f"{source}: {message}: {', '.join(names)}", InputWarning, stacklevel=1)
 
 
-def _solids(structures: Sequence[Structure], source: Path, grid: Grid) -> dict[int, Solid]:
-    """By their numbers. All structures of the file tell the planes, whichever are chosen."""
-    every = [contour.points for each in read_structures(source) for contour in each.contours if contour.is_closed]
+def _solids(structures: Sequence[Structure], stored: Sequence[Structure], source: Path, grid: Grid) -> dict[int, Solid]:
+    """By their numbers. All that are `stored` in the file tell the planes, whichever are chosen."""
+    every = [contour.points for each in stored for contour in each.contours if contour.is_closed]
     closed = {each.number: [contour.points for contour in each.contours if contour.is_closed] for each in structures}
     if not any(closed.values()):
         return {}
@@ -57,8 +64,9 @@ def structures_to_labels(
     check_image_suffix(output, is_labels=True)
     if (end := grid_at(route.end, reference, None)) is None:
         raise InputError(f"{route}: does not tell the grid of the output; give an image on it with --reference")
-    grid, structures = as_volume(end), read_structures(source, names)
-    solids, transform = _solids(structures, source, grid), route.for_images(route.start, grid)
+    grid, stored = as_volume(end), read_structures(source)
+    structures = named_structures(stored, names, source)
+    solids, transform = _solids(structures, stored, source, grid), route.for_images(route.start, grid)
     if not solids:
         raise InputError(f"{source}: has no closed contours, so it gives no labels")
     values = {each.number: each.number if each.number > 0 else max(solids) + n for n, each in enumerate(structures, 1)}
@@ -100,7 +108,8 @@ def move_structures(
 ) -> None:
     """Point by point; or with a `destination`, cut anew by its slices, which a planning system needs."""
     grid, slices = _slices_of(destination) if destination else (route.end, [])
-    start, structures = grid_at(route.start, reference, None), read_structures(source, names)
+    start, stored = grid_at(route.start, reference, None), read_structures(source)
+    structures = named_structures(stored, names, source)
     forwards = route.for_points(start, grid)
     if forwards.ndim != 3:
         raise InputError(f"{source}: a structure set is 3D but the transform is 2D")
@@ -111,7 +120,7 @@ def move_structures(
         parts = np.split(reached, np.cumsum([len(part) for part in points], dtype=int))
         moved.append(replace(each, contours=[replace(c, points=p) for c, p in zip(each.contours, parts, strict=False)]))
     if grid is not None and slices:
-        solids, backwards = _solids(structures, source, grid), route.for_images(start, grid)
+        solids, backwards = _solids(structures, stored, source, grid), route.for_images(start, grid)
         for number, each in enumerate(moved):
             if solid := solids.get(each.number):
                 near = np.concatenate([contour.points for contour in each.contours])

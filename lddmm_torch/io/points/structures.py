@@ -59,8 +59,7 @@ def _contour(item: Any) -> Contour:
     return Contour(points * flip_lps(3), item.ContourGeometricType)
 
 
-def read_structures(path: Path, names: Sequence[str] = ()) -> list[Structure]:
-    """All of them, or those with these names or numbers."""
+def read_structures(path: Path) -> list[Structure]:
     with discreetly(f"{path}: "):
         found = read_dataset(path)
         drawn = {int(item.ReferencedROINumber): item.get("ContourSequence") or () for item in found.ROIContourSequence}
@@ -71,6 +70,11 @@ def read_structures(path: Path, names: Sequence[str] = ()) -> list[Structure]:
         ]
         if len({roi.get("ReferencedFrameOfReferenceUID") for roi in found.StructureSetROISequence}) > 1:
             raise InputError("its structures lie in several frames of reference")
+    return structures
+
+
+def named_structures(structures: Sequence[Structure], names: Sequence[str], path: Path) -> list[Structure]:
+    """Those with these names or numbers, or all if there are none."""
     chosen = set()
     for name in names:
         if not (called := {s.number for s in structures if name.casefold() in (s.name.casefold(), str(s.number))}):

@@ -67,11 +67,13 @@ def values_of(slices: Sequence[Slice]) -> Iterator[tuple[int, np.ndarray]]:
     """The number of each slice in the list, and its values (columns, rows[, 3]). Each file is read once."""
     numbers = sorted(range(len(slices)), key=lambda number: slices[number].file)
     for _, group in groupby(numbers, lambda number: slices[number].file):
-        found = None
+        found, frames = None, dict[int, np.ndarray]()
         for number in group:
             one = slices[number]
             with discreetly(one.place):
                 found = found or read_dataset(one.file, pixels=True)
+                if one.frame not in frames:  # the tiles of a mosaic share theirs
+                    frames = {one.frame: _decoded(found, one.frame)}
                 (left, top), (columns, rows) = one.corner, one.shape
-                values = _in_units(_decoded(found, one.frame)[top : top + rows, left : left + columns], one, found)
+                values = _in_units(frames[one.frame][top : top + rows, left : left + columns], one, found)
             yield number, values.swapaxes(0, 1)
