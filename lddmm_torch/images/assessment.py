@@ -59,7 +59,7 @@ class Assessment:
         transform, found: the map as users take it, and as the solver does.
         anchor: the map itself, or for one that no descent has found, a registration that knows nothing of it.
         rival: another map that widens the error wherever it matches as well.
-        survey: of the map, if the verdict has made one.
+        survey: of the map on the anchor's pyramid, if the verdict has made one.
     """
 
     path: Path
@@ -76,8 +76,7 @@ class Assessment:
     def expected_error(self) -> ExpectedError | None:
         if self.anchor is None:
             return None
-        level = self.anchor.pyramid.level(judged_shrink(self.anchor.pyramid))
-        survey = self.survey if self.survey and self.survey.level is level else Survey(level, self.found)
+        survey = self.survey or _judged(self.anchor.pyramid, self.found)
         return error_model.expected_error(self.anchor.size, survey, self.rival_gap(survey))
 
     def bound(self) -> Tensor | None:

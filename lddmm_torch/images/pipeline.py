@@ -58,7 +58,7 @@ def register(
     if checked or (settings.is_linear and _wants_error_map(settings, assessment)):
         with watch.stage("error map"):
             anchor = _afresh(pair, assessment.found)
-            assessment = replace(assessment, anchor=anchor, rival=anchor.found if anchor else None)
+            assessment = replace(assessment, anchor=anchor, rival=anchor.found if anchor else None, survey=None)
     result = _result(pair, start, selection, assessment, watch)
     return replace(result, choices={**result.choices, "along": along}) if along else result, assessment
 

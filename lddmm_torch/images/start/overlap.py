@@ -20,7 +20,7 @@ from lddmm_torch.ops.layout import sent
 
 
 def _as_mask(region: np.ndarray, like: Tensor) -> Tensor:
-    return sent(region.astype(np.float32)[None, None], like)
+    return sent(region[None, None], like)
 
 
 def _as_region(mask: Tensor) -> np.ndarray:

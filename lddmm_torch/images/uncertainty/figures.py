@@ -91,17 +91,15 @@ class Survey:
 
     def __init__(self, level: Level, found: NodeMap) -> None:
         self.level, self.found = level, found
-        self._positions: dict[
-            int, tuple[Tensor, Tensor]
-        ] = {}  # by the nodes, which are kept so that they keep their id
+        self._positions: dict[Tensor, Tensor] = {}  # by the nodes, which are hashed by identity
         self._gaps: dict[int, tuple[NodeMap, Tensor]] = {}
         self._own = self._reached(found)
         self.unexplained, self.contrast = self._fit(found)
 
     def _on_level(self, found: NodeMap) -> NodeMap:
-        if id(found.nodes) not in self._positions:
-            self._positions[id(found.nodes)] = found.nodes, positions(found, self.level.grid)
-        return NodeMap(self._positions[id(found.nodes)][1], self.level.grid, found.world)
+        if found.nodes not in self._positions:
+            self._positions[found.nodes] = positions(found, self.level.grid)
+        return NodeMap(self._positions[found.nodes], self.level.grid, found.world)
 
     def _reached(self, found: NodeMap) -> Tensor:
         grid = self.level.grid
