@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 _Future = TypeVar("_Future")
 _Result = TypeVar("_Result")
+_WORTH_A_THREAD = 500_000  # voxels
 
 
 def in_order(submit: Callable[[Any], _Future], items: Iterable[Any], window: Callable[[], int]) -> Iterator[_Future]:
@@ -27,3 +28,12 @@ def on_threads(
     with ThreadPoolExecutor(threads) as pool:
         for future in in_order(lambda item: pool.submit(function, item), items, lambda: 2 * threads + 1):
             yield future.result()
+
+
+def both(first: Callable[[], _Result], second: Callable[[], _Result], voxels: int) -> tuple[_Result, _Result]:
+    """NumPy's work on two images of about that size, at once if they are large. The first one's error comes first."""
+    if voxels < _WORTH_A_THREAD:
+        return first(), second()
+    with ThreadPoolExecutor(1) as thread:
+        other = thread.submit(second)
+        return first(), other.result()

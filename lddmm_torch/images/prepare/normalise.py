@@ -5,15 +5,16 @@ Free of torch, so that this can run while torch loads.
 
 from __future__ import annotations
 
-import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
 from lddmm_torch import constants
 from lddmm_torch.errors import InputError, InputWarning
+from lddmm_torch.futures import both
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.orientation import Orientation, lift_points
 from lddmm_torch.images.prepare.extras import channel_pairs, label_pair
@@ -80,11 +81,15 @@ def prepare_pair(
     if settings.label_weight:
         pairs.append([_as_it_is(subject) for subject in label_pair(fixed, moving)])
     firsts, seconds = zip(*pairs, strict=True)
-    box = _box(firsts, within_mask=True)
-    return (
-        _gathered([_cropped(image, box) for image in firsts], settings),
-        _gathered([_cropped(image, _box([image])) for image in seconds], settings),
-    )
+
+    def on_one_box() -> Prepared:
+        box = _box(firsts, within_mask=True)
+        return _gathered([_cropped(image, box) for image in firsts], settings)
+
+    def on_own_boxes() -> Prepared:
+        return _gathered([_cropped(image, _box([image])) for image in seconds], settings)
+
+    return both(on_one_box, on_own_boxes, fixed.image.array.size)
 
 
 def prepare_alone(subject: Subject) -> Prepared:
@@ -110,7 +115,8 @@ def _as_it_is(subject: Subject) -> _Oriented:
 def _oriented_pair(fixed: Subject, moving: Subject, settings: Settings, aperture: bool) -> list[_Oriented]:
     grey = len(fixed.image.channels_first) != len(moving.image.channels_first)
     on_zero = _lies_on_zero(fixed) and _lies_on_zero(moving)
-    pair = [_oriented(subject, grey, settings.tensors, on_zero) for subject in (fixed, moving)]
+    first, second = (partial(_oriented, subject, grey, settings.tensors, on_zero) for subject in (fixed, moving))
+    pair = list(both(first, second, fixed.image.array.size))
     may_share = aperture and not settings.tensors and pair[0].grid.shape == pair[1].grid.shape
     if may_share and shared_marks(*(x.scaled(thinned(x.values)) for x in pair)) is not None:
         pair = _without_marks(pair)
@@ -179,7 +185,7 @@ def _oriented(subject: Subject, grey: bool, tensors: bool, on_zero: bool) -> _Or
 
 def _foreground(image: _Oriented) -> np.ndarray:
     channels = zip(image.values, image.ranges, strict=True)
-    return functools.reduce(np.logical_or, (channel != low for channel, (low, _) in channels))
+    return reduce(np.logical_or, (channel != low for channel, (low, _) in channels))
 
 
 def _wanted(image: _Oriented, wanted: np.ndarray, within_mask: bool) -> np.ndarray:
@@ -258,9 +264,7 @@ def _box(images: Sequence[_Oriented], within_mask: bool = False) -> tuple[slice,
     is_open = [
         [not any(x[(slice(None),) * axis + (end,)].any() for x in foregrounds) for end in (0, -1)] for axis in range(3)
     ]
-    wanted = functools.reduce(
-        np.logical_or, (_wanted(*each, within_mask) for each in zip(images, foregrounds, strict=True))
-    )
+    wanted = reduce(np.logical_or, (_wanted(*each, within_mask) for each in zip(images, foregrounds, strict=True)))
     plane = np.asarray(wanted.any(0))
     for line, (before, after) in zip((wanted.any((1, 2)), plane.any(1), plane.any(0)), is_open, strict=True):
         first, last = np.flatnonzero(line)[[0, -1]].tolist()
