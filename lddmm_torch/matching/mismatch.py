@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch import ops
+from lddmm_torch import constants, ops
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.level import Level, index_matrix
 from lddmm_torch.matching.volume import cleared
+from lddmm_torch.nn.fields import thinned
 from lddmm_torch.nn.terms import Term
 from lddmm_torch.ops.layout import Placement, Workspace, index_grid
 
@@ -37,6 +38,12 @@ class NodeMap(NamedTuple):
         return self._replace(nodes=index_grid(self.grid.shape, self.nodes))
 
 
+def _largest_gap(first: Tensor, second: Tensor) -> float:
+    planes = max(_SLAB // first[:, :, 0].numel(), 1)
+    slabs = zip(first.split(planes, 2), second.split(planes, 2), strict=True)
+    return float(torch.stack([(a - b).abs_().max() for a, b in slabs]).max())
+
+
 class Mismatch:
     """scale · D(moving ∘ world ∘ map, fixed), for maps (B, *nodes, 4) in indices of the node grid."""
 
@@ -47,7 +54,7 @@ class Mismatch:
         self._scaled_matrix = self.matrix * scale
         self.support, self.work = level.support, Workspace(level.support)
         self.weight: Tensor | None = None
-        self.largest_gap = 1.0  # between the two images' intensities, at the last calibration
+        self.largest_gap = 1.0  # between the two images' intensities at the last calibration, or any that is clear
 
     def settle(self, nodes: Tensor, clear: bool = False) -> None:
         """Decide which voxels count, under a map that later ones will stay close to. They may be `cleared` too."""
@@ -57,17 +64,20 @@ class Mismatch:
     def calibrate(self, nodes: Tensor) -> None:
         """`settle`, and let the term adapt too."""
         self.settle(nodes, clear=True)
-        warped = self.warped(nodes)
-        self.term.calibrate(warped, self.weight)
-        planes = max(_SLAB // warped[:, :, 0].numel(), 1)
-        slabs = zip(warped.split(planes, 2), self.level.values.split(planes, 2), strict=True)
-        self.largest_gap = float(torch.stack([(a - b).abs_().max() for a, b in slabs]).max())
+        stride = self.term.stride
+        warped = self.warped(nodes, stride)
+        self.term.calibrate(warped, None if self.weight is None else thinned(self.weight, stride))
+        self.largest_gap = _largest_gap(warped, thinned(self.level.values, stride))
+        if stride > 1 and self.largest_gap < constants.CLEAR_GAP:
+            self.largest_gap = _largest_gap(self.warped(nodes), self.level.values)
 
-    def warped(self, nodes: Tensor) -> Tensor:
-        return ops.warp(self.level.spline, nodes, self.placement, self.matrix, False, self.work, 2)[0]
+    def warped(self, nodes: Tensor, stride: int = 1) -> Tensor:
+        work = Workspace(self.support and self.support.thinned(stride))
+        return ops.warp(self.level.spline, nodes, self.placement.thinned(stride), self.matrix, False, work, 2)[0]
 
     def value(self, nodes: Tensor) -> Tensor:
-        return self.scale * self.term(self.warped(nodes), self.weight, self.work)[0]
+        warped = ops.warp(self.level.spline, nodes, self.placement, self.matrix, False, self.work, 2)[0]
+        return self.scale * self.term(warped, self.weight, self.work)[0]
 
     def __call__(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
         """The values (B,), and their derivative by the nodes."""

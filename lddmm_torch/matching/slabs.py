@@ -11,7 +11,7 @@ from torch import Tensor
 from lddmm_torch import constants, ops
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.nn.similarity import CorrelationTerm
-from lddmm_torch.ops.layout import Placement, Support, Workspace
+from lddmm_torch.ops.layout import Placement, Support
 
 _PLANES = 48  # of which the windows' reach, usually two on either side, is computed twice
 
@@ -55,22 +55,13 @@ class SlabbedMismatch(Mismatch):
             warped, slopes = ops.warp(self.level.spline, nodes, placement, self.matrix, force, self.work, 2)
             counted = self.work.buffer("counted", (1 if weight is None else len(weight), 1, *placement.shape), warped)
             counted[:, :, own] = 1 if weight is None else weight[:, :, planes][:, :, own]
-            fixed = self.level.values[:, :, planes]
-            fixed = torch.mul(fixed, self.term.gain, out=self.work.buffer("fixed", fixed.shape, fixed))
-            value, residual = self.term.between(fixed, warped, counted, self.work)
+            value, residual = self.term.between(self.term.fixed[:, :, planes], warped, counted, self.work)
             pull = (
                 None
                 if slopes is None
                 else ops.warp_adjoint(slopes, residual, placement, self._scaled_matrix, self.work)
             )
             yield self.scale * value, pull
-
-    def calibrate(self, nodes: Tensor) -> None:
-        super().calibrate(nodes)
-        self.term.fixed = self.level.values  # each slab applies the gain, which saves the term's copy
-
-    def warped(self, nodes: Tensor) -> Tensor:
-        return ops.warp(self.level.spline, nodes, self.placement, self.matrix, False, Workspace(self.support), 2)[0]
 
     def value(self, nodes: Tensor) -> Tensor:
         return torch.stack([value for value, _ in self._parts(nodes, self.weight, False)]).sum(0)

@@ -134,6 +134,11 @@ def item_sums(values: Tensor) -> Tensor:
     return values
 
 
+def thinned(images: Tensor, stride: int) -> Tensor:
+    """Every so many of the rows and of the columns."""
+    return images[..., ::stride, ::stride]
+
+
 def derivatives(field: Tensor, spacing: Sequence[float]) -> list[Tensor]:
     """∂/∂x_i of (..., *spatial) for each axis i: central differences, one-sided at the edges."""
     return [

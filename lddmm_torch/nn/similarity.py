@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lddmm_torch import constants, ops
 from lddmm_torch.errors import InputError
 from lddmm_torch.nn import fields
-from lddmm_torch.nn.fields import Lengths
+from lddmm_torch.nn.fields import Lengths, thinned
 from lddmm_torch.nn.stored import inherits
 from lddmm_torch.nn.terms import CalibratedTerm, DifferenceTerm, FixedLevel, Term
 from lddmm_torch.ops import autograd
@@ -101,7 +101,8 @@ class LNCC(Similarity):
     def compare(self, fixed: Tensor, warped: Tensor, mask: Tensor | None) -> Tensor:
         spacing, value = fields.per_axis(self.spacing, fixed.ndim - 2), warped.new_zeros(())
         if self.difference_weight:
-            gain, share = _agreement(fixed, warped, mask)
+            images = (x if x is None else thinned(x, _stride(warped)) for x in (fixed, warped, mask))
+            gain, share = _agreement(*images)
             fixed = fixed * gain.view(-1, *[1] * (fixed.ndim - 1))
             value = self.difference_weight * share * integral((warped - fixed).square(), mask, spacing) / 2
         radius = fields.in_3d(in_voxels(self.radius, constants.WINDOW_RADIUS, spacing), 0)
@@ -113,12 +114,13 @@ class LNCC(Similarity):
         return CorrelationTerm(level, self) if is_plain(self, LNCC) else super().bind(level)
 
 
-def _agreement(fixed: Tensor, warped: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+def _stride(images: Tensor) -> int:
+    return max(1, round(math.sqrt(images[0].numel() / _SAMPLES)))
+
+
+def _agreement(f: Tensor, w: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
     """For each item, the gain from fixed to warped intensities, and from 0 to 1 how well it explains them."""
-    step = max(1, round(math.sqrt(warped[0].numel() / _SAMPLES)))
-    some = ..., slice(None, None, step), slice(None, None, step)
-    f, w = fixed[some], warped[some]
-    counted = (f != 0).to(w) * (1 if weight is None else weight[some])
+    counted = (f != 0).to(w) * (1 if weight is None else weight)
 
     def total(values: Tensor) -> Tensor:
         return fields.item_sums(counted * values)
@@ -132,21 +134,19 @@ def _agreement(fixed: Tensor, warped: Tensor, weight: Tensor | None) -> tuple[Te
 class CorrelationTerm(Term):
     """`gain` takes the fixed image's intensities to the moving one's."""
 
-    difference = 0.0
-    gain: Tensor | float = 1.0
+    difference, gain = 0.0, 1.0
 
     def __init__(self, level: FixedLevel, module: LNCC) -> None:
         super().__init__(level, constants.LAMBDA_SQUARED["lncc"])
-        self.module = module
+        self.module, self.stride = module, _stride(level.values)
 
     def calibrate(self, warped: Tensor, weight: Tensor | None) -> None:
-        gain, share = _agreement(self.level.values, warped, weight)
-        self.gain, self.difference = gain[0], self.module.difference_weight * float(share[0])
-        self.fixed = self.level.values * self.gain
+        gain, share = _agreement(thinned(self.fixed, self.stride), warped, weight)
+        self.gain, self.difference = torch.stack([gain[0], self.module.difference_weight * share[0]]).tolist()
 
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         return self.between(self.fixed, warped, weight, work)
 
     def between(self, fixed: Tensor, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
-        """For any part of the images, the fixed one with its gain."""
-        return ops.lncc(fixed, warped, weight, self.level.radius, self.module.floor, work, self.difference)
+        """For any part of the images."""
+        return ops.lncc(fixed, warped, weight, self.level.radius, self.module.floor, work, self.difference, self.gain)

@@ -36,7 +36,10 @@ class Term:
 
     Attributes:
         lambda_squared: what suits it at a `stiffness` of 1.
+        stride: `calibrate` is given images that are `thinned` by this.
     """
+
+    stride = 1
 
     def __init__(self, level: FixedLevel, lambda_squared: float = 1.0) -> None:
         self.level, self.fixed, self.lambda_squared = level, level.values, lambda_squared

@@ -129,6 +129,12 @@ class Placement:
         """The outermost nodes lie on the outermost voxels."""
         return _spanning(tuple(shape), tuple(nodes))
 
+    def thinned(self, stride: int) -> Placement:
+        """Of every so many rows and columns."""
+        (depth, *shape), (along_z, *steps) = self.shape, self.step
+        shape, steps = [-(-n // stride) for n in shape], [step * stride for step in steps]
+        return self if stride == 1 else Placement((depth, *shape), self.nodes, self.first, (along_z, *steps))
+
     @cached_property
     def positions(self) -> tuple[np.ndarray, ...]:
         axes = zip(self.shape, self.nodes, self.first, self.step, strict=True)
@@ -181,6 +187,10 @@ class Support:
                 lines[:-1] = pairs = np.minimum(lines[:-1], lines[1:])
                 np.minimum(lines[1:], pairs, out=lines[1:])
         return self._within(limits, self.width)
+
+    def thinned(self, stride: int) -> Support:
+        """Of every so many rows and columns."""
+        return self if stride == 1 else Support(-(-self.spans[:, ::stride] // stride), -(-self.width // stride))
 
     def on_nodes(self, placement: Placement) -> Support:
         """The nodes that these voxels depend on."""

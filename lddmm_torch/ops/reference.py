@@ -205,6 +205,7 @@ def lncc(
     floor: float,
     work: Workspace | None = None,
     difference: float = 0.0,
+    gain: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Squared local correlation, negated: −Σ weight · cov² / ((var_fixed + floor)(var_warped + floor)).
 
@@ -215,11 +216,12 @@ def lncc(
         warped: (B, C, Z, Y, X).
         weight: (B or 1, 1, Z, Y, X).
         difference: adds this much of ½ Σ weight · (warped − fixed)², which costs nothing more.
+        gain: a factor on the fixed image.
 
     Returns:
         The sums over voxels and channels (B,), and their derivative by `warped`.
     """
-    ones = torch.ones_like(warped[:1, :1])
+    fixed, ones = gain * fixed, torch.ones_like(warped[:1, :1])
     weight, count = _confined(ones if weight is None else weight, work), _window_sum(ones, radius)
     f, w, ff, ww, fw = (_window_sum(x, radius) / count for x in (fixed, warped, fixed**2, warped**2, fixed * warped))
     covariance, var_fixed, var_warped = fw - f * w, (ff - f * f).clamp(min=0) + floor, (ww - w * w).clamp(min=0) + floor

@@ -45,7 +45,7 @@ def cases(for_cpu: bool = False, shape: tuple[int, ...] = _TINY) -> Iterator[tup
     yield "warp_adjoint", (numbers(2, 2, 3, *shape), numbers(2, 2, *shape), placement, matrix, work), {}
     yield "separable", (nodes, placement.bands, vectors(2, *shape), True), {}
     images = numbers(1, 2, *shape) * inside, numbers(2, 2, *shape) * inside, numbers(2, 1, *shape).abs()
-    yield "lncc", (*images, (1, 2, 2), 0.01, work, 0.1), {}
+    yield "lncc", (*images, (1, 2, 2), 0.01, work, 0.1, 0.8), {}
     yield "determinant", (start,), {}
     yield "distortion", (start, vectors(1, *shape), 3.0, 0.5, work, 9.0), {}
     if for_cpu:  # CUDA has no kernels for these

@@ -5,7 +5,9 @@ import pytest
 import torch
 from phantoms import bend, centred_grid, pair, sampled
 
-from lddmm_torch import Image, Registration, constants
+from lddmm_torch import Image, InputError, Registration, constants, futures, write_image
+from lddmm_torch.images.prepare.pair import load_pair
+from lddmm_torch.images.settings import Settings
 from lddmm_torch.matching import replayed, slabs, solver
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.pyramid import Pyramid
@@ -85,3 +87,38 @@ def test_saving_memory_on_a_huge_image_changes_only_rounding(monkeypatch):
     assert parts
     assert np.abs(found.displacement.array - expected.displacement.array).mean() < 0.01
     assert np.abs(found.jacobian.array - expected.jacobian.array).mean() < 0.01
+
+
+@pytest.mark.parametrize("stride", [2, 3, 7])
+def test_a_thinned_warp_has_the_voxels_of_the_whole_one(stride):
+    level = Pyramid(*(Volume(torch.tensor(x.array)[None, None], x.grid) for x in pair(3))).level(1)
+    mismatch = Mismatch(level, LNCC().bind(level), spanning_grid(level.grid, (7, 5, 6)), np.eye(4))
+    maps = index_grid((7, 5, 6), level.values) + 0.2 * torch.randn(
+        1, 7, 5, 6, 4, generator=torch.Generator().manual_seed(0)
+    )
+    expected = mismatch.warped(maps)[..., ::stride, ::stride]
+    torch.testing.assert_close(mismatch.warped(maps, stride), expected, rtol=0, atol=1e-4)
+
+
+def test_a_calibration_sees_a_difference_that_lies_between_its_samples():
+    grid, fixed = centred_grid((60, 60, 60)), torch.ones(1, 1, 60, 60, 60)
+    moving = fixed.clone()
+    moving[..., 31, 31, 31] = 0.5
+    level = Pyramid(Volume(fixed, grid), Volume(moving, grid)).level(1)
+    mismatch = Mismatch(level, LNCC().bind(level), grid, np.eye(4))
+    mismatch.calibrate(index_grid(grid.shape, fixed))
+    assert 31 % mismatch.term.stride and mismatch.largest_gap == pytest.approx(0.5, abs=1e-3)
+
+
+def test_large_images_are_read_and_prepared_at_once_to_the_same_bits_and_errors(monkeypatch, tmp_path):
+    sources = [{"source": tmp_path / f"{role}.nii.gz"} for role in ("fixed", "moving")]
+    for image, given in zip(pair(3), sources, strict=True):
+        write_image(image, given["source"])
+    expected = load_pair(*sources, Settings())
+    monkeypatch.setattr(futures, "_WORTH_A_THREAD", 1)
+    for ours, truth in zip(load_pair(*sources, Settings()), expected, strict=True):
+        np.testing.assert_array_equal(ours.values, truth.values)
+    for given in reversed(sources):
+        write_image(Image(np.zeros((8, 8, 8)), centred_grid((8, 8, 8))), given["source"])
+        with pytest.raises(InputError, match=f"{given['source'].name}: the image is constant"):
+            load_pair(*sources, Settings())

@@ -84,6 +84,7 @@ def _fit_boxes(
     share_x: Address,
     floor: float,
     difference: float,
+    gain: float,
     coefficients: Address,
 ) -> float:
     """From a line of moments, the coefficients of a row's derivative, and its cost."""
@@ -91,7 +92,7 @@ def _fit_boxes(
     for x in range(low & -WIDE, high, WIDE):
         f, w, ff, ww, fw = _sums(address(line, x), 1, window, pitch)
         share = share_zy * load_row(share_x, x)
-        f, w = f * share, w * share
+        f, w, ff, fw = f * gain * share, w * share, ff * gain * gain, fw * gain
         covariance = fw * share - f * w
         var_fixed, var_warped = larger(ff * share - f * f, 0) + floor, larger(ww * share - w * w, 0) + floor
         slope = between(covariance / (var_fixed * var_warped), low - x, high - x)
@@ -100,7 +101,7 @@ def _fit_boxes(
         by_fixed = ratio * share * -2
         by_warped = by_fixed * slope * var_fixed * -1
         store_rows(address(coefficients, x * _COEFFICIENTS), WIDE, (by_fixed, by_warped, by_fixed * f + by_warped * w))
-        gap = load_some(warped, x, width - x) - load_some(fixed, x, width - x)
+        gap = load_some(warped, x, width - x) - load_some(fixed, x, width - x) * gain
         summed += counted * gap * gap * difference - 2 * ratio * covariance
     return total(summed) / 2
 
@@ -133,13 +134,14 @@ def _differentiate(
     images: Rows,
     span: Address,
     difference: float,
+    gain: float,
     derivative: Address,
 ) -> None:
     (fixed, warped, weight, width), low, high = images, span[0], span[1]
     for x in range(low & -WIDE, high, WIDE):
         a, b, c, _, _ = _sums(address(line, x), 1, window, pitch)
-        p, q, counted = load_some(fixed, x, width - x), load_some(warped, x, width - x), load_some(weight, x, width - x)
-        slope = a * p + b * q - c + counted * (q - p) * difference
+        p, q = load_some(fixed, x, width - x) * gain, load_some(warped, x, width - x)
+        slope = a * p + b * q - c + load_some(weight, x, width - x) * (q - p) * difference
         store_some(derivative, x, width - x, between(slope, low - x, high - x))
 
 
@@ -151,6 +153,7 @@ def _correlate(
     radius: tuple[int, int, int],
     floor: float,
     difference: float,
+    gain: float,
     spans: np.ndarray,
     share_x: np.ndarray,
     rows: np.ndarray,
@@ -192,7 +195,7 @@ def _correlate(
                     )
                     value += _fit_boxes(
                         address(line, 0), pitch, 2 * rx + 1, images, address(spans, 2 * i),
-                        1 / count, address(share_x, 0), floor, difference, address(own, y * ring_row),
+                        1 / count, address(share_x, 0), floor, difference, gain, address(own, y * ring_row),
                     )  # fmt: skip
             if begin <= z < end:
                 values[z] = value
@@ -210,7 +213,7 @@ def _correlate(
                 i = done * height + ahead - ry
                 images = address(fixed, i * width), address(warped, i * width), address(weight, i * weight_row), width
                 span, result = address(spans, 2 * i), address(derivative, i * width)
-                _differentiate(address(line, 0), pitch, 2 * rx + 1, images, span, difference, result)
+                _differentiate(address(line, 0), pitch, 2 * rx + 1, images, span, difference, gain, result)
 
 
 @functools.lru_cache(16)
@@ -228,6 +231,7 @@ def lncc(
     floor: float,
     work: Workspace | None = None,
     difference: float = 0.0,
+    gain: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     count, channels, depth, height, width = warped.shape
     require_shape(fixed, warped.shape, shared=True)
@@ -238,10 +242,8 @@ def lncc(
     padded, values = -(-width // WIDE) * WIDE, partial_sums(count, channels, depth)
     first, second = (array(images).reshape(len(images), channels, -1) for images in (fixed, warped))
     weights = np.ones((1, width), np.float32) if weight is None else array(weight).reshape(len(weight), -1)
-    settings, result = (
-        ((rz, ry, rx), float(floor), float(difference), support.spans, _shares(width, rx)),
-        array(derivative),
-    )
+    settings = (rz, ry, rx), float(floor), float(difference), float(gain), support.spans, _shares(width, rx)
+    result = array(derivative)
 
     def task(begin: int, end: int) -> None:
         rows, line = scratch((2 * ry + 1) * _MOMENTS * padded), scratch(_MOMENTS, padded + 2 * rx + WIDE)

@@ -14,7 +14,7 @@ from lddmm_torch.ops.layout import Workspace
 
 @kernel
 def _moments(
-    fixed: tl.tensor, fixed_stride: tl.int64, warped: tl.tensor, channels: tl.int32,
+    fixed: tl.tensor, fixed_stride: tl.int64, gain: tl.float32, warped: tl.tensor, channels: tl.int32,
     size: tl.int32, X: tl.int32, rx: tl.int32, sums: tl.tensor, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Σf, Σw, Σf², Σw² and Σfw along x."""
@@ -24,7 +24,8 @@ def _moments(
     f, w, ff, ww, fw = zero, zero, zero, zero, zero
     for shift in range(-rx, rx + 1):
         there = valid & (index % X + shift >= 0) & (index % X + shift < X)
-        a, b = tl.load(fixed + index + shift, there, 0.0), tl.load(warped + item * size + index + shift, there, 0.0)
+        a = gain * tl.load(fixed + index + shift, there, 0.0)
+        b = tl.load(warped + item * size + index + shift, there, 0.0)
         f, w, ff, ww, fw = f + a, w + b, ff + a * a, ww + b * b, fw + a * b
     found = f, w, ff, ww, fw
     for k in tl.static_range(5):
@@ -83,7 +84,7 @@ def _coefficients(
 
 @kernel
 def _derivative(
-    fixed: tl.tensor, fixed_stride: tl.int64, warped: tl.tensor, channels: tl.int32,
+    fixed: tl.tensor, fixed_stride: tl.int64, gain: tl.float32, warped: tl.tensor, channels: tl.int32,
     sums: tl.tensor, Z: tl.int32, plane: tl.int32, rz: tl.int32, difference: tl.float32,
     weights: tl.tensor, weight_stride: tl.int64, weight_step: tl.int32, mask: tl.tensor, mask_stride: tl.int32,
     derivative: tl.tensor, values: tl.tensor, BLOCK: tl.constexpr,
@@ -92,7 +93,7 @@ def _derivative(
     size = Z * plane
     item, index, valid = own_voxels(size, BLOCK)
     live, z, pitch = supported(mask, mask_stride, index, valid), index // plane, size.to(tl.int64)
-    f = tl.load(fixed + item // channels * fixed_stride + item % channels * size + index, live, 0.0)
+    f = gain * tl.load(fixed + item // channels * fixed_stride + item % channels * size + index, live, 0.0)
     w = tl.load(warped + item * size + index, live, 0.0)
     pull = difference * (w - f) * tl.load(weights + item // channels * weight_stride + index * weight_step, live, 0.0)
     leave_sum(values, pull * (w - f) * 0.5, valid)
@@ -117,10 +118,11 @@ def lncc(
     floor: float,
     work: Workspace | None = None,
     difference: float = 0.0,
+    gain: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     batch, channels, Z, Y, X = warped.shape
     items, size, shape, (rz, ry, rx) = batch * channels, Z * Y * X, (Z, Y, X), map(int, radius)
-    images = fixed, expect(fixed, *warped.shape, shared=True), warped, channels
+    images = fixed, expect(fixed, *warped.shape, shared=True), float(gain), warped, channels
     weights = one(warped.dtype, warped.device), 0, 0
     if weight is not None:
         weights = weight, expect(weight, batch, 1, *shape, shared=True), 1
