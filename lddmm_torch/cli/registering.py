@@ -77,7 +77,7 @@ def register_files(
 
             mapper = stack.enter_context(cluster_mapper(scheduler))
         loading = time.perf_counter() - started
-        grids = (side.subject.image.grid for side in reversed(pair))
+        grids = [side.subject.image.grid for side in reversed(pair)]
         components = Components(checked=checked.for_images(*grids), checked_name=str(checked)) if checked else None
         result = register_prepared(*pair, settings, device, progress, mapper, components)
         del pair, reading

@@ -9,11 +9,10 @@ from torch.nn import Module
 
 from lddmm_torch import constants
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.sizes import doublings
 from lddmm_torch.nn import SumOfGaussiansKernel
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.nn.stored import inherits
-
-_USUAL_LEVELS = 3
 
 
 class Terms(TypedDict):
@@ -53,12 +52,6 @@ def softened(terms: Terms, softness: float, scale: float = 1.0) -> Terms:
     powers = (math.sqrt(min(constants.DETAIL[0] / width, 1)) for width in terms["kernel_widths"])
     amplitudes = (scale * a * softness**power for a, power in zip(terms["kernel_amplitudes"], powers, strict=True))
     return Terms(kernel_widths=terms["kernel_widths"], kernel_amplitudes=tuple(amplitudes))
-
-
-def doublings(settings: Settings, extent: float) -> int:
-    """How often an image that is `extent` voxels across has doubled beyond the size that the settings describe."""
-    usual = constants.COARSEST_LEVEL[1] * 2 ** (_USUAL_LEVELS - 1)
-    return math.ceil(math.log2(extent / usual)) if settings.adapt_levels and extent > usual else 0
 
 
 def default_kernel(settings: Settings, unit: float = 1.0, extent: float = 0.0) -> SumOfGaussiansKernel:

@@ -10,9 +10,9 @@ from torch.nn import Module
 
 from lddmm_torch import constants, nn
 from lddmm_torch.geometry.orientation import Orientation
-from lddmm_torch.images.kernels import doublings
 from lddmm_torch.images.prepare.normalise import Prepared
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.sizes import map_spacing
 from lddmm_torch.matching import features
 from lddmm_torch.matching.extras import Extra
 from lddmm_torch.matching.mismatch import Mismatch
@@ -27,11 +27,6 @@ from lddmm_torch.nn.kernels import spectral_root
 from lddmm_torch.nn.lattice import Lattice
 from lddmm_torch.nn.similarity import is_plain
 from lddmm_torch.nn.terms import CalibratedTerm, DifferenceTerm, Term
-
-
-def map_spacing(settings: Settings, extent: float) -> float:
-    """In voxels. A kernel that has been widened needs no more nodes than it did before."""
-    return settings.map_spacing * 2 ** (doublings(settings, extent) * settings.adapts_map_spacing)
 
 
 def default_similarity(settings: Settings, unit: float = 1.0) -> nn.Similarity:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from lddmm_torch.errors import RegistrationError, RegistrationWarning
-from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import lower_matrix
 from lddmm_torch.images.along import restricted
@@ -131,21 +131,21 @@ def _result(
         verdict=assessment.verdict,
         expected_error=assessment.expected_error(),
         error=error,
-        weights=_weights(selection.solver.pyramid if selection else pair.scalars, assessment.found, fixed.image.grid),
         distance=path.distance if selection else None,
         metric=deforming.metric if deforming else None,
         momentum=None if path.momentum is None else momentum_image(path.momentum, path.flow.grid, fixed.image.grid),
         _transform=assessment.transform,
+        _weights=_weights(selection.solver.pyramid if selection else pair.scalars, assessment.found),
         _strings=path.strings,
     )
 
 
-def _weights(pyramid: Pyramid, found: NodeMap, grid: Grid) -> Image:
+def _weights(pyramid: Pyramid, found: NodeMap) -> Image:
     level = pyramid.affordable
     placement = Placement.spanning(level.grid.shape, found.grid.shape)
     weight = level.weight(found.nodes, placement, found.grid, found.world, everywhere=True)
-    return on_image_grid(
-        torch.ones(1, 1, *level.grid.shape) if weight is None else weight.cpu(), level.grid, grid, "weights"
+    return Image(
+        np.ones(level.grid.shape, "f4") if weight is None else weight[0, 0].cpu().numpy(), level.grid, "weights"
     )
 
 

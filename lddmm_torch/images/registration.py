@@ -122,6 +122,7 @@ class Registration:
 
                 return place_section(*subjects, settings, self.device, plane, progress, components)
             pair = prepare_pair(*subjects, settings)
+            del subjects  # huge ones have been set aside
             return register_prepared(*pair, settings, self.device, progress, components=components)
 
         if len(items := _items(batched)) == 1:

@@ -25,7 +25,7 @@ from lddmm_torch.images.pair import Pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.softness import Evidence
 from lddmm_torch.images.start.evidence import Start
-from lddmm_torch.matching.both_ways import BothWays, solve_both_ways
+from lddmm_torch.matching.both_ways import BothWays, MeanMap, solve_both_ways
 from lddmm_torch.matching.counterparts import without_unmatched
 from lddmm_torch.matching.evidence import FineDetail
 from lddmm_torch.matching.model import Model
@@ -33,7 +33,7 @@ from lddmm_torch.matching.plan import Plan
 from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.matching.proposals import best_proposal, start_is_better
 from lddmm_torch.matching.pyramid import Pyramid
-from lddmm_torch.matching.solution import Blocks, Solution
+from lddmm_torch.matching.solution import Beginning, Blocks, Solution
 from lddmm_torch.matching.solver import Solver
 from lddmm_torch.nn import LNCC, SumOfGaussiansKernel
 from lddmm_torch.nn.similarity import is_plain
@@ -47,7 +47,7 @@ class Selection:
         terms: the kernel as settings, unless it is a module of the user's.
         plan: with one stage for each level.
         begun: the descent so far.
-        coarse, evidence: the coarse levels, and their figures that set the kernel's amplitudes, if the pair did.
+        coarse, evidence: the coarse levels' maps, and their figures, if those set the kernel's amplitudes.
         searched: whether the descent began with a search over displacements.
         geodesics: the kernel whose geodesics shooting follows, if that is another.
     """
@@ -56,8 +56,8 @@ class Selection:
     terms: Terms | None
     solver: Solver
     plan: Plan
-    begun: Solution | None = None
-    coarse: BothWays | None = None
+    begun: Beginning | None = None
+    coarse: MeanMap | None = None
     evidence: Mapping[str, float] = field(default_factory=dict)
     searched: bool = False
     geodesics: Module | None = None
@@ -92,14 +92,14 @@ def select(pair: Pair, start: Start, softness: float | None = None) -> Selection
     return _for_shooting(selection, pair.model, settings) if settings.shooting else selection
 
 
-def coarse_default(pair: Pair, start: Start) -> BothWays:
+def coarse_default(pair: Pair, start: Start) -> MeanMap:
     """What the default finds on the coarse levels from that start, whatever the settings are."""
     settings, pyramid = Settings(), pair.scalars
     energy = model.model_of(settings, pair.kernel, model.default_similarity(settings, pyramid.unit), pyramid)
     solver = Solver(pyramid, replace(energy, direction=pair.model.direction), start.matrix)
     plan = model.plan_of(settings, pyramid, Orientation.standard(pyramid.box), deeper=True)
     selection = _multiscale(settings, solver, plan)
-    return solve_both_ways(selection.solver, _coarse(selection.plan))
+    return solve_both_ways(selection.solver, _coarse(selection.plan)).maps
 
 
 def _multiscale(settings: Settings, solver: Solver, plan: Plan) -> Selection:
@@ -113,14 +113,14 @@ def _from_evidence(neutral: Selection, settings: Settings, softness: float | Non
     plan, terms = neutral.plan, neutral.terms
     assert terms is not None
     solver, coarse = _on_counterparts(neutral.solver, _coarse(plan))
-    evidence = Evidence.of(coarse.mean.problem.mismatch.level, coarse.map, coarse.directions)
+    evidence = Evidence.of(coarse.mean.problem.mismatch.level, *coarse.maps)
     is_free = settings.chooses_kernel and softness is None
     softness = (softness or evidence.softness) if settings.chooses_kernel else 1.0
     selection = _under(softened(terms, softness), settings, solver, plan)
     begun, *directions = (
         _carried_over(coarse.mean, blocks, selection.solver) for blocks in (coarse.mean.blocks, *coarse.estimates)
     )
-    selection = replace(selection, begun=begun)
+    selection = replace(selection, begun=Beginning(begun.blocks, begun.stages))
     if (middle := plan.through(selection.remaining.stages[:-1])).stages:
         detail, searched = FineDetail(solver.pyramid.level(plan.stages[-1].shrink)), False
         if evidence.disagreement > 1:
@@ -129,14 +129,14 @@ def _from_evidence(neutral: Selection, settings: Settings, softness: float | Non
             begun = selection.solver.resume(begun, middle)
         else:
             begun = solve_both_ways(selection.solver, middle, begun).mean
-        if is_free and start_is_better(detail, coarse.map, begun):
+        if is_free and start_is_better(detail, coarse.maps.map, begun):
             terms = softened(terms, softness := constants.SOFTNESS[0], constants.FROM_THE_START)
             selection = _under(terms, settings, neutral.solver, selection.remaining)
         else:
-            selection = replace(selection, begun=begun, searched=searched)
+            selection = replace(selection, begun=Beginning(begun.blocks, begun.stages), searched=searched)
     if not settings.chooses_kernel:
         return selection
-    return replace(selection, coarse=coarse, evidence=asdict(evidence) | {"softness": softness})
+    return replace(selection, coarse=coarse.maps, evidence=asdict(evidence) | {"softness": softness})
 
 
 def _for_shooting(relaxed: Selection, shooting: Model, settings: Settings) -> Selection:
@@ -191,7 +191,7 @@ def _on_counterparts(solver: Solver, plan: Plan) -> tuple[Solver, BothWays]:
     both = solve_both_ways(solver, plan)
     inverse = both.mean.map_of(both.mean.blocks, backwards=False)
     reach = constants.WINDOW_RADIUS * both.mean.problem.mismatch.level.spacing
-    if not (weighted := without_unmatched(solver.pyramid, both.map, inverse, reach)):
+    if not (weighted := without_unmatched(solver.pyramid, both.maps.map, inverse, reach)):
         return solver, both
     solver = replace(solver, pyramid=weighted)
     return solver, solve_both_ways(solver, plan)

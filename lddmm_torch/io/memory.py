@@ -1,6 +1,11 @@
-"""Refusing work that cannot fit in memory, before the system kills it."""
+"""Refusing work that cannot fit in memory, before the system kills it; and making room."""
 
+import mmap
+import tempfile
 from pathlib import Path
+from typing import Literal
+
+import numpy as np
 
 from lddmm_torch.errors import InputError
 
@@ -35,3 +40,16 @@ def require_memory(bytes_needed: float, what: str) -> None:
     """Raise InputError, saying that `what` needs too much, unless that many bytes are free."""
     if bytes_needed > _ALWAYS_FITS and bytes_needed > (free := available_memory()):
         raise InputError(f"{what} needs about {bytes_needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB is free")
+
+
+def set_aside(array: np.ndarray) -> np.ndarray:
+    """A read-only copy in a nameless temporary file, which takes memory only once it is read."""
+    order: Literal["C", "F"] = "F" if array.flags.f_contiguous else "C"
+    try:
+        with tempfile.TemporaryFile() as file:
+            file.write(array.ravel(order).data)
+            file.flush()
+            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:  # no room on the disk
+        return array
+    return np.frombuffer(pages, array.dtype).reshape(array.shape, order=order)

@@ -6,6 +6,7 @@ fixed. So on one lattice the two descents estimate the same unknown, and their m
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.plan import Plan
@@ -13,6 +14,13 @@ from lddmm_torch.matching.reverse import reversed_pyramid
 from lddmm_torch.matching.side_by_side import together
 from lddmm_torch.matching.solution import Blocks, Solution
 from lddmm_torch.matching.solver import Solver
+
+
+class MeanMap(NamedTuple):
+    """The map of the mean path, and that of each direction. All lead from the fixed image to the moving one."""
+
+    map: NodeMap
+    directions: tuple[NodeMap, NodeMap]
 
 
 @dataclass(frozen=True)
@@ -23,14 +31,9 @@ class BothWays:
     estimates: tuple[Blocks, Blocks]
 
     @cached_property
-    def map(self) -> NodeMap:
-        return self.mean.map_of(self.mean.blocks)
-
-    @cached_property
-    def directions(self) -> tuple[NodeMap, NodeMap]:
-        """Both lead from the fixed image to the moving one."""
-        forward, backward = map(self.mean.map_of, self.estimates)
-        return forward, backward
+    def maps(self) -> MeanMap:
+        mean, forward, backward = map(self.mean.map_of, (self.mean.blocks, *self.estimates))
+        return MeanMap(mean, (forward, backward))
 
 
 def solve_both_ways(solver: Solver, plan: Plan, earlier: Solution | None = None) -> BothWays:

@@ -4,18 +4,20 @@ As in Tward et al. (2020), they are the outliers of the relation between the two
 take its counterpart from anywhere within a reach, so that what is merely misaligned keeps its weight.
 """
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lddmm_torch import constants
+from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.matching.evidence import warped_and_weight
-from lddmm_torch.matching.level import Level
+from lddmm_torch.matching.level import Level, Trust
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.reverse import moving_in_fixed_world
+from lddmm_torch.matching.side_by_side import together
 from lddmm_torch.matching.volume import Volume, boxes, filtered, resampled
 from lddmm_torch.ops.sorting import ascending
 
@@ -91,15 +93,18 @@ def unmatched(level: Level, found: NodeMap, reach: float) -> Tensor:
 
 def without_unmatched(pyramid: Pyramid, found: NodeMap, inverse: NodeMap, reach: float) -> Pyramid | None:
     """The pair, with less weight on each image's `unmatched` voxels. None if there are next to none."""
-    level, finest, world = pyramid.affordable, pyramid.level(1), found.world
+    level, world = pyramid.affordable, found.world
     reverse = Level(moving_in_fixed_world(level, world), level.fixed, level.spacing, level.ndim, level.reach, False)
 
-    def weighted(volume: Volume, lost: Tensor, matrix: np.ndarray) -> Volume:
-        if not (trust := float(_past(lost.sum() / level.voxels, constants.LEAST_UNMATCHED))):
-            return volume
-        kept = 1 - resampled(trust * lost, level.grid, matrix[None], volume.grid)
-        return replace(volume, mask=kept if volume.mask is None else kept * volume.mask)
+    def kept(grid: Grid, lost: Tensor, matrix: np.ndarray) -> Volume | None:
+        if not (certainty := float(_past(lost.sum() / level.voxels, constants.LEAST_UNMATCHED))):
+            return None
+        return Volume(1 - resampled(certainty * lost, level.grid, matrix[None], grid), grid)
 
-    fixed = weighted(finest.fixed, unmatched(level, found, reach), np.eye(4))
-    moving = weighted(finest.moving, unmatched(reverse, inverse._replace(world=np.eye(4)), reach), np.linalg.inv(world))
-    return None if fixed is finest.fixed and moving is finest.moving else pyramid.with_images(fixed, moving)
+    forward, backward = together(
+        level,
+        partial(unmatched, level, found, reach),
+        partial(unmatched, reverse, inverse._replace(world=np.eye(4)), reach),
+    )
+    trust = Trust(kept(level.grid, forward, np.eye(4)), kept(level.moving.grid, backward, np.linalg.inv(world)))
+    return pyramid.trusting(trust) if any(trust) else None

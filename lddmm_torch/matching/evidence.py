@@ -108,4 +108,4 @@ def _some_slices(level: Level) -> Level:
     bands = Placement.spanning(shape, grid.shape).bands
     mask = None if fixed.mask is None else filtered(fixed.mask, bands)
     slices = Volume(filtered(fixed.values, bands), spanning_grid(grid, shape), mask)
-    return Level(slices, level.moving, level.spacing, level.ndim, level.reach, False)
+    return Level(slices, level.moving, level.spacing, level.ndim, level.reach, False).trusting(level.trust)

@@ -38,7 +38,7 @@ def described(descriptor: MINDDescriptor, unit: float, level: Level, world: np.n
         level.ndim,
         level.reach,
         False,
-    )
+    ).trusting(level.trust)
 
 
 def invariants(volume: Volume) -> Volume:

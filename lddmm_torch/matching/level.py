@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +24,13 @@ def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) ->
     return sent(target._inverse @ world @ source.affine, like)
 
 
+class Trust(NamedTuple):
+    """Further weights on each image's voxels, as volumes on coarser grids over the same boxes. None stands for ones."""
+
+    fixed: Volume | None = None
+    moving: Volume | None = None
+
+
 class Level:
     """The images, coarsened to `spacing`.
 
@@ -34,6 +43,8 @@ class Level:
         radius: that reach in voxels along each axis.
         support: the voxels within reach of the fixed image's foreground, or of its mask; None for all.
     """
+
+    trust = Trust()
 
     def __init__(self, fixed: Volume, moving: Volume, spacing: float, ndim: int, reach: int, whole: bool) -> None:
         self.fixed, self.moving, self.spacing, self.ndim, self.reach = fixed, moving, spacing, ndim, reach
@@ -53,6 +64,11 @@ class Level:
         """The moving image as a descent samples it: the coefficients of its quadratic B-spline."""
         return filtered(self.moving.values, tuple(map(spline_band, self.moving.grid.shape)))
 
+    def trusting(self, trust: Trust) -> Level:
+        level = copy.copy(self)
+        level.trust = trust
+        return level
+
     def confined(self, values: Tensor) -> Tensor:
         return values if self.support is None else values * self.support.mask(values.device)
 
@@ -69,10 +85,15 @@ class Level:
         self, nodes: Tensor, placement: Placement, node_grid: Grid, world: np.ndarray, everywhere: bool = False
     ) -> Tensor | None:
         """How much each fixed voxel counts under a map: within the support, or everywhere."""
-        known = self.known(nodes, placement, node_grid, world, None if everywhere else Workspace(self.support))
-        if known is None or self.fixed.mask is None:
-            return self.fixed.mask if known is None else known
-        return known * self.fixed.mask
+        support, (fixed, moving) = None if everywhere else self.support, self.trust
+        factors = [self.known(nodes, placement, node_grid, world, Workspace(support)), self.fixed.mask]
+        if fixed:
+            factors.append(filtered(fixed.values, Placement.spanning(self.grid.shape, fixed.grid.shape).bands))
+        if moving:
+            matrix = index_matrix(node_grid, world, moving.grid, nodes)
+            factors.append(ops.warp(moving.values, nodes, placement, matrix, work=Workspace(support))[0])
+        given = [factor for factor in factors if factor is not None]
+        return reduce(torch.mul, given) if given else None
 
 
 def _known_part(moving: Volume) -> tuple[Tensor | None, Grid]:

@@ -58,11 +58,6 @@ class ImageProblem:
         """How many of the time steps have unknowns of their own."""
         return time_steps
 
-    def release(self) -> None:
-        """Give back the memory of the buffers."""
-        self.work.release()
-        self.mismatch.work.release()
-
     def at_rest(self) -> Tensor:
         return zeros((len(self.mismatch.level.moving.values), sum(self.root.sizes), LANES), self.start)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.matching.level import Level
+from lddmm_torch.matching.level import Level, Trust
 from lddmm_torch.matching.volume import Volume
 
 
@@ -63,9 +64,27 @@ class Pyramid:
         return self._fetched[shrink]
 
     @property
+    def _affordable_shrink(self) -> int:
+        shrink, coarsest = 1, self.shrink_for(constants.COARSEST_LEVEL[1])
+        while shrink < coarsest and self.level(shrink).values.numel() > constants.COSTLY:
+            shrink *= 2
+        return shrink
+
+    @property
     def affordable(self) -> Level:
-        """The finest level, or the next if that is costly: the one on which evidence is gathered."""
-        return self.level(2 if self.level(1).values.numel() > constants.COSTLY else 1)
+        """The finest level that is not costly: the one on which evidence is gathered."""
+        return self.level(self._affordable_shrink)
+
+    def trusting(self, trust: Trust) -> Pyramid:
+        """With weights on the affordable level's grids. There they join the masks, and finer levels borrow them."""
+        shrink, level, pyramid = self._affordable_shrink, self.affordable, copy.copy(self)
+        fixed, moving = (
+            image.weighted(own.values) if own else image
+            for image, own in zip((level.fixed, level.moving), trust, strict=True)
+        )
+        pyramid._levels = {finer: each.trusting(trust) for finer, each in self._levels.items() if finer < shrink}
+        pyramid._levels[shrink], pyramid._fetched = Level(fixed, moving, level.spacing, *self._options), {}
+        return pyramid
 
     def with_images(self, fixed: Volume, moving: Volume) -> Pyramid:
         ndim, reach, whole = self._options

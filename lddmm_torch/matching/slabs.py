@@ -13,7 +13,7 @@ from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.nn.similarity import CorrelationTerm
 from lddmm_torch.ops.layout import Placement, Support
 
-_PLANES = 48  # of which the windows' reach, usually two on either side, is computed twice
+_PLANES = 32  # of which the windows' reach, usually two on either side, is computed twice
 
 
 class _Slab(NamedTuple):
@@ -62,6 +62,10 @@ class SlabbedMismatch(Mismatch):
                 else ops.warp_adjoint(slopes, residual, placement, self._scaled_matrix, self.work)
             )
             yield self.scale * value, pull
+
+    def settle(self, nodes: Tensor, clear: bool = False) -> None:
+        super().settle(nodes, clear)
+        self.weight = None if self.weight is None else self.weight.half()
 
     def value(self, nodes: Tensor) -> Tensor:
         return torch.stack([value for value, _ in self._parts(nodes, self.weight, False)]).sum(0)

@@ -25,18 +25,27 @@ Blocks = Sequence[Tensor]
 
 
 @dataclass(frozen=True)
-class Solution:
+class Beginning:
+    """The stages so far, without their buffers.
+
+    Attributes:
+        stages: the shrink of each stage, and its histories of the kinetic energy and the mismatch.
+    """
+
+    blocks: Blocks
+    stages: Sequence[tuple[int, Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Solution(Beginning):
     """The end of a plan, for each string.
 
     Attributes:
         problem, last: of the last stage.
-        stages: the shrink of each stage, and its histories of the kinetic energy and the mismatch.
     """
 
     problem: ImageProblem
     last: Evolution
-    blocks: Blocks
-    stages: Sequence[tuple[int, Tensor, Tensor]]
 
     @cached_property
     def residual(self) -> Tensor:

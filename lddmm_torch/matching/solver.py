@@ -20,7 +20,7 @@ from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.replayed import can_replay, replayed
 from lddmm_torch.matching.shooting import ShootingProblem
 from lddmm_torch.matching.slabs import SlabbedMismatch
-from lddmm_torch.matching.solution import Blocks, Solution
+from lddmm_torch.matching.solution import Beginning, Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
 from lddmm_torch.nn.roots import NarrowestRoot, SeparableRoot
@@ -92,13 +92,9 @@ class Solver:
             start, draw = problem.root.coefficients(last.state, start), last.next_draw
             logs.append((stage.shrink, last.kinetic, last.mismatch))
         assert start is not None
-        return Solution(problem, last, start, logs)
+        return Solution(start, logs, problem, last)
 
-    def resume(self, earlier: Solution, plan: Plan, progress: Callable[[], None] | None = None) -> Solution:
-        """Another solution, taken through more stages."""
-        if not plan.stages:
-            return earlier
-        earlier.problem.release()
+    def resume(self, earlier: Beginning, plan: Plan, progress: Callable[[], None] | None = None) -> Solution:
         later = self.solve(plan, earlier.blocks, progress=progress)
         return replace(later, stages=[*earlier.stages, *later.stages])
 

@@ -42,6 +42,9 @@ class Volume:
     def cpu(self) -> Volume:
         return Volume(self.values.cpu(), self.grid, None if self.mask is None else self.mask.cpu())
 
+    def weighted(self, weight: Tensor) -> Volume:
+        return Volume(self.values, self.grid, weight if self.mask is None else weight * self.mask)
+
     def coarsened(self, spacing: float) -> Volume:
         """Smoothed and resampled to about that spacing, along the axes that are clearly finer."""
         grid = coarser_grid(self.grid, spacing)

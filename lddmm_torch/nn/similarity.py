@@ -1,6 +1,7 @@
 """The data term D. Every similarity is lowest for the best match, and gives one number for each item of a batch."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -101,8 +102,8 @@ class LNCC(Similarity):
     def compare(self, fixed: Tensor, warped: Tensor, mask: Tensor | None) -> Tensor:
         spacing, value = fields.per_axis(self.spacing, fixed.ndim - 2), warped.new_zeros(())
         if self.difference_weight:
-            images = (x if x is None else thinned(x, _stride(warped)) for x in (fixed, warped, mask))
-            gain, share = _agreement(*images)
+            some = partial(thinned, stride=_stride(warped))
+            gain, share = _agreement(some(fixed), some(warped), None if mask is None else some(mask))
             fixed = fixed * gain.view(-1, *[1] * (fixed.ndim - 1))
             value = self.difference_weight * share * integral((warped - fixed).square(), mask, spacing) / 2
         radius = fields.in_3d(in_voxels(self.radius, constants.WINDOW_RADIUS, spacing), 0)

@@ -250,10 +250,6 @@ class Workspace:
         for buffer in self._buffers.values():
             buffer.zero_()
 
-    def release(self) -> None:
-        """Give the buffers back. They are made again if they are needed."""
-        self._buffers.clear()
-
 
 def _sparse_zeros(shape: Sequence[int], like: Tensor) -> Tensor:
     """A huge page spans whole planes, so only with small ones does a large buffer cost nothing outside the support."""

@@ -6,7 +6,9 @@ from phantoms import centred_grid
 from scipy.ndimage import binary_dilation, gaussian_filter, map_coordinates
 from textures import errors, noisy_pair, sway, texture
 
-from lddmm_torch import Image, Registration, RegistrationResult, read_image
+from lddmm_torch import Image, Registration, RegistrationResult, constants, read_image
+from lddmm_torch.geometry.orientation import Orientation
+from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.report.views import Views
 
 GRID = centred_grid((128, 128))
@@ -48,6 +50,26 @@ def test_a_lesion_in_a_volume_is_found_under_an_affine_start():
     assert (
         result.weights.array[distance < 7].mean() < 0.5 < result.weights.array[(distance > 11) & (distance < 14)].min()
     )
+
+
+@pytest.mark.parametrize("side", ["fixed", "moving"])
+def test_the_finer_levels_of_a_costly_image_leave_a_flaw_out_too(monkeypatch, side):
+    monkeypatch.setattr(constants, "COSTLY", 128**2 - 1)
+    flaw, weights, settle = FLAWS["bright lesion"], {}, Mismatch.settle
+
+    def noted(mismatch, *arguments, **options):
+        settle(mismatch, *arguments, **options)
+        weights[mismatch.level.grid.shape] = mismatch.weight
+
+    monkeypatch.setattr(Mismatch, "settle", noted)
+    images = dict(zip(("fixed", "moving"), noisy_pair(GRID, noise=0.005, pattern=tissue), strict=True))
+    images[side] = Image(np.where(*flaw, images[side].array).astype(np.float32), GRID)
+    result = Registration(init="none", device="cpu")(**images)
+    finest = Orientation.standard(GRID).restore(weights[1, 128, 128][0].numpy())[0]
+    points = GRID.points() if side == "fixed" else sway(GRID.points())
+    distance = np.linalg.norm(points - [-20, 0], axis=-1)
+    assert finest[distance < 10].max() < 0.1 and finest[(distance > 24) & (distance < 30)].min() > 0.9
+    assert result.weights.array.shape == GRID.shape and result.weights.array[distance < 10].mean() < 0.5
 
 
 def test_what_is_only_misaligned_or_of_another_contrast_keeps_its_weight():

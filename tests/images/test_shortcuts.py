@@ -1,5 +1,8 @@
 """The shorter ways through a descent, against the general loop."""
 
+import pickle
+import tempfile
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +11,7 @@ from phantoms import bend, centred_grid, pair, sampled
 from lddmm_torch import Image, InputError, Registration, constants, futures, write_image
 from lddmm_torch.images.prepare.pair import load_pair
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.io.memory import set_aside
 from lddmm_torch.matching import replayed, slabs, solver
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.pyramid import Pyramid
@@ -87,6 +91,21 @@ def test_saving_memory_on_a_huge_image_changes_only_rounding(monkeypatch):
     assert parts
     assert np.abs(found.displacement.array - expected.displacement.array).mean() < 0.01
     assert np.abs(found.jacobian.array - expected.jacobian.array).mean() < 0.01
+    for kept in found, pickle.loads(pickle.dumps(found)):
+        np.testing.assert_array_equal(kept.moving.array, expected.moving.array)
+
+
+@pytest.mark.parametrize("order", ["C", "F", "neither"])
+@pytest.mark.parametrize("dtype", ["?", "u1", ">i2", "f4", "f8"])
+def test_what_is_set_aside_keeps_its_values_and_leaves_no_file(monkeypatch, tmp_path, order, dtype):
+    array = np.random.default_rng(0).integers(0, 3, (5, 6, 7)).astype(dtype)
+    array = array.transpose(1, 0, 2)[::-1] if order == "neither" else np.asarray(array, order=order)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    kept = set_aside(array)
+    np.testing.assert_array_equal(kept, array, strict=True)
+    assert not np.shares_memory(kept, array) and not any(tmp_path.iterdir())
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    assert set_aside(array) is array
 
 
 @pytest.mark.parametrize("stride", [2, 3, 7])

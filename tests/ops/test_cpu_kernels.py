@@ -77,8 +77,7 @@ def test_momenta_are_the_same_if_the_covector_is_not_carried_to_the_start(shape,
     arguments = increments, start, cpu.trace(increments, start, True, work), vectors(2, *shape, seed=2), True, work
     agree("trace_adjoint", *arguments)
     expected = cpu.trace_adjoint(*arguments)[0]
-    work.release()
-    momenta, carried = cpu.trace_adjoint(*arguments, to_start=False)
+    momenta, carried = cpu.trace_adjoint(*arguments[:-1], Workspace(work.support), to_start=False)
     assert torch.equal(momenta, expected) and carried is None
 
 

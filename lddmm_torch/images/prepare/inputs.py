@@ -17,6 +17,7 @@ from lddmm_torch.errors import InputError, InputWarning
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.sizes import map_spacing
 from lddmm_torch.io.images.files import ImageFile, open_image
 from lddmm_torch.io.images.header import flip_lps_matrix
 from lddmm_torch.io.images.levels import Level
@@ -256,7 +257,11 @@ def room_needed(fixed: Any, moving: Any, settings: Settings, pairs: int = 1) -> 
     channels *= 2 * ndim if settings.chosen_similarity == "mind" else 1
     codes = constants.LABEL_CHANNELS * bool(settings.label_weight)
     channels, moving_channels = pairs * channels + codes, pairs * moving_channels + codes
-    flow = (60 + 190 * settings.chosen_time_steps) / settings.map_spacing**ndim
+    extent = 1.0
+    if isinstance(fixed, ImageFile):
+        grid = reduced(fixed).header.grid
+        extent = (grid.spacing * grid.shape).max() / grid.voxel_volume ** (1 / ndim)
+    flow = (60 + 190 * settings.chosen_time_steps) / map_spacing(settings, extent) ** ndim
     return voxels * (12 + 32 * channels + flow) + moving_voxels * (16 + 12 * moving_channels)
 
 

@@ -32,6 +32,7 @@ from lddmm_torch.images.prepare.view import (
 )
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.images.levels import grid_of
+from lddmm_torch.io.memory import set_aside
 
 _MARGIN = 8  # voxels of background that stay around the foreground, at least
 
@@ -62,11 +63,12 @@ class _Oriented:
     mask: np.ndarray | None
     ranges: list[tuple[np.floating, np.floating]]
 
-    def scaled(self, part: np.ndarray) -> np.ndarray:
-        scaled = np.empty(part.shape, np.float32)
-        for target, channel, (low, high) in zip(scaled, part, self.ranges, strict=True):
-            np.divide(channel - low, high - low or 1, out=target, casting="unsafe")
-            target.clip(-constants.INTENSITY_LIMIT, constants.INTENSITY_LIMIT, out=target)
+    def scaled(self, part: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        scaled = np.empty(part.shape, np.float32) if out is None else out
+        for planes, channel, (low, high) in zip(scaled, part, self.ranges, strict=True):
+            for target, plane in zip(planes, channel, strict=True):  # a plane stays in the cache
+                np.divide(plane - low, high - low or 1, out=target, casting="unsafe")
+                target.clip(-constants.INTENSITY_LIMIT, constants.INTENSITY_LIMIT, out=target)
         return scaled
 
 
@@ -102,7 +104,10 @@ def _gathered(images: list[Prepared], settings: Settings) -> Prepared:
     main, *more = images
     notes = (note for image in images for note in image.subject.notes)
     codes = more.pop() if settings.label_weight else None
-    return replace(main, subject=replace(main.subject, notes=tuple(notes)), channels=tuple(more), codes=codes)
+    subject, image = replace(main.subject, notes=tuple(notes)), main.subject.image
+    if image.array.size > constants.HUGE:  # only the result looks at these voxels again
+        subject = replace(subject, image=replace(image, array=set_aside(image.array)))
+    return replace(main, subject=subject, channels=tuple(more), codes=codes)
 
 
 def _as_it_is(subject: Subject) -> _Oriented:
@@ -205,8 +210,10 @@ def _cropped(image: _Oriented, box: tuple[slice, ...]) -> Prepared:
     within = tuple(slice(max(part.start, 0), part.stop) for part in box)
     beyond = [(max(-part.start, 0), max(part.stop - n, 0)) for part, n in zip(box, image.grid.shape, strict=True)]
     mask = None if image.mask is None else np.pad(image.mask[within], beyond, "edge").astype(np.float32, order="C")
-    values = image.scaled(image.values[:, *within])
-    return Prepared(image.subject, np.pad(values, [(0, 0), *beyond]) if np.any(beyond) else values, grid, mask)
+    values = np.zeros((len(image.values), *grid.shape), np.float32)
+    inner = (slice(before, n - after) for (before, after), n in zip(beyond, grid.shape, strict=True))
+    image.scaled(image.values[:, *within], values[:, *inner])
+    return Prepared(image.subject, values, grid, mask)
 
 
 def _filled(values: np.ndarray, finite: np.ndarray) -> np.ndarray:

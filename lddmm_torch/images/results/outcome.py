@@ -20,7 +20,7 @@ from lddmm_torch.images.results.transform import FlowTransform
 from lddmm_torch.images.results.verdict import ExpectedError, Verdict
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.images.uncertainty.labels import Label, dice
-from lddmm_torch.images.uncertainty.spread import Spread
+from lddmm_torch.images.uncertainty.spread import Spread, on_image_grid
 from lddmm_torch.matching.convergence import Convergence
 from lddmm_torch.matching.flow import DiscreteFlow
 from lddmm_torch.transforms.base import AffineTransform, Transform
@@ -93,8 +93,6 @@ class Outcome:
             did not record it have None, and so have images that do not overlap.
         error: with `error_map`, the distance on the fixed grid within which the true counterpart lies nine times in
             ten, in world units.
-        weights: how much each fixed voxel has counted, from 0 to 1. It is less where either image is masked, lacks
-            data or shows something that the other does not. Results of releases that did not record it have None.
     """
 
     fixed: Image
@@ -113,16 +111,16 @@ class Outcome:
     verdict: Verdict | None = None
     expected_error: ExpectedError | None = None
     error: Image | None = None
-    weights: Image | None = None
     distance: float | None = None
     metric: Metric | None = None
     momentum: Image | None = None
     _transform: FlowTransform = field(repr=False)
+    _weights: Image | None = None  # on the fixed grid, or on one of the solver's
     _strings: tuple[KeptString, ...] = ()
     _drift: DiscreteFlow | None = None  # the flow without its noise, if it has any
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"choices": {}, "evidence": {}} | state)
+        vars(self).update({"choices": {}, "evidence": {}, "_weights": state.get("weights")} | state)
 
     def __repr__(self) -> str:
         return f"<RegistrationResult of {self.moving.name} to {self.fixed.name}, {self.settings.chosen_method}>"
@@ -170,6 +168,16 @@ class Outcome:
     @property
     def folded_voxels(self) -> int:
         return self._transform.folded_voxels(self.fixed.grid)
+
+    @cached_property
+    def weights(self) -> Image | None:
+        """How much each fixed voxel has counted, from 0 to 1. Results of releases that did not record it have None.
+
+        It is less where either image is masked, lacks data or shows something that the other does not.
+        """
+        if (kept := self._weights) is None or kept.grid.matches(self.fixed.grid):
+            return kept
+        return on_image_grid(kept.tensor(), kept.grid, self.fixed.grid, kept.name)
 
     @cached_property
     def uncertainty(self) -> Image | None:

@@ -173,6 +173,7 @@ def read_result(directory: PathLike, kind: type[_Result]) -> _Result:
             grid = grid if full is None else ReducedGrid(grid.shape, grid.affine, full=full)
             images[role] = Image(stored.array, grid, record["inputs"][role])
         images |= {name: read_image(path) for name in _MAPS if (path := folder / "state" / f"{name}.nii.gz").exists()}
+        images["_weights"] = images.pop("weights", None)
         increments = torch.from_numpy(np.pad(arrays["increments"].astype(np.float32), [(0, 0)] * 4 + [(0, 1)]))
         flow = DiscreteFlow(increments[None], Grid(increments.shape[1:4], arrays["affine"]))
         energies = record.get("energies", {})

@@ -12,7 +12,7 @@ from torch import Tensor
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import apply_matrix
 from lddmm_torch.images.start.agreement import Judge
-from lddmm_torch.matching.both_ways import BothWays
+from lddmm_torch.matching.both_ways import MeanMap
 from lddmm_torch.matching.evidence import local_fit, warped_volume, weighted_mean
 from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.mismatch import NodeMap
@@ -150,7 +150,7 @@ def far_off(pyramid: Pyramid, world: np.ndarray) -> float:
     return constants.FAR_OFF * extent * moving_voxel(pyramid, world)
 
 
-def measure(pyramid: Pyramid, survey: Survey, stiff: BothWays) -> Figures:
+def measure(pyramid: Pyramid, survey: Survey, stiff: MeanMap) -> Figures:
     found, rest = survey.found, survey.found.at_rest()
     voxel, coarser = moving_voxel(pyramid, found.world), Survey(pyramid.level(2 * judged_shrink(pyramid)), found)
     own, start, other = survey.edges(found, rest, stiff.map)
