@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lddmm_torch import constants
 from lddmm_torch.geometry.grid import Grid
@@ -55,13 +56,13 @@ def _fences(own: Tensor, bins: tuple[Tensor, Tensor, Tensor], weight: Tensor) ->
 
 
 def _highest(values: Tensor, radius: list[int]) -> Tensor:
-    """In the box around each voxel."""
-    values = values.clone()
+    """In the box around each voxel. Each pass doubles the length of the runs whose highest values are known."""
+    values = pad(values, np.repeat(radius[::-1], 2).tolist(), value=-torch.inf)
     for axis, steps in enumerate(radius, 2):
-        for _ in range(min(steps, length := values.shape[axis] - 1)):
-            pairs = torch.maximum(values.narrow(axis, 0, length), values.narrow(axis, 1, length))
-            values.narrow(axis, 0, length).copy_(pairs)
-            values.narrow(axis, 1, length).clamp_(min=pairs)
+        run = 1
+        while more := min(run, 2 * steps + 1 - run):
+            length, run = values.shape[axis] - more, run + more
+            values = torch.maximum(values.narrow(axis, 0, length), values.narrow(axis, more, length))
     return values
 
 

@@ -1,5 +1,6 @@
 """Image matching at one level of the pyramid, in the terms of the string methods."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -57,6 +58,12 @@ class ImageProblem:
     def free_steps(time_steps: int) -> int:
         """How many of the time steps have unknowns of their own."""
         return time_steps
+
+    def narrowed(self, state: Tensor) -> "ImageProblem":
+        """With the same buffers; see `Root.narrowed`."""
+        problem = copy.copy(self)
+        problem.root = self.root.narrowed(state)
+        return problem
 
     def at_rest(self) -> Tensor:
         return zeros((len(self.mismatch.level.moving.values), sum(self.root.sizes), LANES), self.start)

@@ -23,7 +23,6 @@ from lddmm_torch.matching.slabs import SlabbedMismatch
 from lddmm_torch.matching.solution import Beginning, Blocks, Solution
 from lddmm_torch.matching.volume import spanning_grid
 from lddmm_torch.nn.fields import in_3d
-from lddmm_torch.nn.roots import NarrowestRoot, SeparableRoot
 from lddmm_torch.ops.layout import sent
 from lddmm_torch.strings.adam import Adam
 from lddmm_torch.strings.em import Sampling
@@ -110,13 +109,12 @@ class Solver:
         progress: Callable[[], None] | None,
     ) -> Evolution:
         """`evolve`, by a shorter way where Adam has one."""
-        stepper, root = self._stepper(plan, problem, stage, method), problem.root
+        stepper = self._stepper(plan, problem, stage, method)
         if isinstance(stepper, Adam) and any(stepper.rates) and method == "beg" and not plan.reparametrise_every:
             if stage.iterations > 1 and can_replay(problem, state):
                 return replayed(problem, state, stepper, stage.iterations, progress)
-            is_plain = type(problem) is ImageProblem and len(state) == 1
-            if is_plain and isinstance(root, SeparableRoot) and set(stepper.rates[:-1]) == {0}:
-                problem.root = NarrowestRoot(root, state)
+            if set(stepper.rates[:-1]) == {0}:
+                problem = problem.narrowed(state)
         last = evolve(
             problem,
             state,
@@ -130,9 +128,7 @@ class Solver:
             sampling=Sampling(chunk=1),
             progress=progress and (lambda *_: progress()),
         )
-        if isinstance(problem.root, NarrowestRoot):
-            problem.root.complete(last.gradient)
-        problem.root = root
+        problem.root.complete(last.gradient)
         return last
 
     def _stepper(self, plan: Plan, problem: ImageProblem, stage: Stage, method: Method) -> Stepper:

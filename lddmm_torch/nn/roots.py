@@ -68,6 +68,13 @@ class Root:
         """Add to `gradient` the derivative by the state, given that by the increments."""
         raise NotImplementedError
 
+    def narrowed(self, state: Tensor) -> "Root":
+        """The same map, while only the last block of this state changes. Its gradients may need `complete`."""
+        return self
+
+    def complete(self, gradient: Tensor) -> None:
+        """Add what the last `add_transpose` has left out."""
+
     def split(self, state: Tensor) -> list[Tensor]:
         """A view (B, T, z, y, x, 4) of each block."""
         parts = zip(state.split_with_sizes(self.sizes, 1), self.blocks, strict=True)
@@ -120,6 +127,9 @@ class SeparableRoot(Root):
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
         ops.synthesise_adjoint(momenta, self.bands, gradient)
 
+    def narrowed(self, state: Tensor) -> Root:
+        return NarrowestRoot(self, state) if len(state) == 1 else self
+
     def prolonged(self, coarser: Sequence[Tensor]) -> Tensor:
         pairs = zip(coarser, self._mergers, strict=False)
         return super().prolonged([old if merger is None else _filtered(old, merger) for old, merger in pairs])
@@ -136,7 +146,7 @@ class SeparableRoot(Root):
 
 
 class NarrowestRoot(Root):
-    """A root while only the last block of one state changes. The others are filtered once."""
+    """The wide blocks of one state are filtered once, and their part of the gradient only at the end."""
 
     def __init__(self, whole: SeparableRoot, state: Tensor) -> None:
         super().__init__(whole.lattice, whole.steps, whole.blocks)
@@ -148,7 +158,6 @@ class NarrowestRoot(Root):
         ops.separable(self.split(state)[-1][0], self._bands, increments.copy_(self._wide)[0], True)
 
     def add_transpose(self, momenta: Tensor, gradient: Tensor) -> None:
-        """To the last block alone, until `complete` is called."""
         self._momenta = momenta
         ops.synthesise_adjoint(momenta, [self._bands], gradient[:, self._first :])
 

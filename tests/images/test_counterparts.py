@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 from phantoms import centred_grid
-from scipy.ndimage import binary_dilation, gaussian_filter, map_coordinates
+from scipy.ndimage import binary_dilation, gaussian_filter, map_coordinates, maximum_filter
 from textures import errors, noisy_pair, sway, texture
 
 from lddmm_torch import Image, Registration, RegistrationResult, constants, read_image
 from lddmm_torch.geometry.orientation import Orientation
+from lddmm_torch.matching.counterparts import _highest
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.report.views import Views
 
@@ -70,6 +72,13 @@ def test_the_finer_levels_of_a_costly_image_leave_a_flaw_out_too(monkeypatch, si
     distance = np.linalg.norm(points - [-20, 0], axis=-1)
     assert finest[distance < 10].max() < 0.1 and finest[(distance > 24) & (distance < 30)].min() > 0.9
     assert result.weights.array.shape == GRID.shape and result.weights.array[distance < 10].mean() < 0.5
+
+
+@pytest.mark.parametrize("radius", [(0, 1, 2), (3, 4, 7), (8, 0, 20)])
+def test_the_highest_value_in_each_box_is_scipys(radius):
+    values = torch.randn(1, 1, 5, 11, 13, generator=torch.Generator().manual_seed(0))
+    expected = maximum_filter(values[0, 0].numpy(), 2 * np.array(radius) + 1, mode="nearest")
+    np.testing.assert_array_equal(_highest(values, list(radius))[0, 0], expected)
 
 
 def test_what_is_only_misaligned_or_of_another_contrast_keeps_its_weight():

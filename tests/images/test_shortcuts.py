@@ -17,7 +17,7 @@ from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import Volume, spanning_grid
 from lddmm_torch.nn import LNCC
-from lddmm_torch.nn.roots import NarrowestRoot
+from lddmm_torch.nn.roots import NarrowestRoot, SeparableRoot
 from lddmm_torch.ops.layout import index_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
@@ -44,16 +44,17 @@ def test_a_replay_gives_the_bits_of_the_general_loop(monkeypatch, ndim, channels
     assert found.convergence == expected.convergence
 
 
-def test_filtering_the_wide_scales_once_changes_only_rounding(monkeypatch):
+@pytest.mark.parametrize("shooting", [False, True])
+def test_filtering_the_wide_scales_once_changes_only_rounding(monkeypatch, shooting):
     completed, complete = [], NarrowestRoot.complete
     monkeypatch.setattr(NarrowestRoot, "complete", lambda *given: completed.append(complete(*given)))
     monkeypatch.setattr(constants, "COSTLY", 1000)
     monkeypatch.setattr(solver, "can_replay", lambda *_: False)
-    register = Registration(init="none", keep_failed=True, device="cpu")
+    register = Registration(init="none", shooting=shooting, keep_failed=True, device="cpu")
     found = register(*pair(3))
     assert completed
     completed.clear()
-    monkeypatch.setattr(solver, "SeparableRoot", type(None))
+    monkeypatch.setattr(SeparableRoot, "narrowed", lambda root, _: root)
     expected = register(*pair(3))
     assert not completed
     np.testing.assert_allclose(found.displacement.array, expected.displacement.array, atol=1e-3)
