@@ -17,6 +17,7 @@ from lddmm_torch.geometry.orientation import lift_points, lower_matrix
 from lddmm_torch.images.prepare.inputs import Subject
 from lddmm_torch.images.prepare.normalise import prepare_pair
 from lddmm_torch.images.settings import Settings
+from lddmm_torch.images.start import keypoints
 from lddmm_torch.images.start.agreement import Judge
 from lddmm_torch.images.start.overlap import without_missing
 from lddmm_torch.images.start.search import find_start
@@ -279,3 +280,11 @@ def test_vessels_that_are_dark_in_one_picture_and_bright_in_the_other_are_joined
     start, _ = searched(*(Image(x + random.normal(0, s, x.shape), grid) for x, s in ((dark, 0.01), (bright, 0.04))))
     points = grid.points().reshape(-1, 2)
     assert miss(start, truth, points[(np.abs(apply_matrix(truth, points)) < 128).all(1)]) < 0.5
+
+
+def test_the_features_of_a_negative_follow_from_those_of_the_picture():
+    values, grid = torch.tensor(scene(centred_grid((90, 100))))[None, None, None], Grid.regular((1, 90, 100))
+    own, negative = (keypoints._features(Volume(sign * values, grid)) for sign in (1, -1))
+    ours, truth = (np.c_[points, descriptors] for points, descriptors, _ in (keypoints._of_negative(own), negative))
+    misses = np.abs(ours[:, None] - truth).max(-1).min(1)
+    assert len(ours) == len(truth) > 20 and misses.max() <= 1  # descriptors are rounded to whole numbers

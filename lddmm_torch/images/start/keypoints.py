@@ -17,13 +17,13 @@ _Features = tuple[np.ndarray, np.ndarray, float]
 """World points (N, 2), their descriptors, and the size of the pixels in which they were found."""
 
 
-def _features(volume: Volume, sign: int = 1) -> _Features | None:
+def _features(volume: Volume) -> _Features | None:
     from scipy.ndimage import gaussian_filter
     from skimage.feature import SIFT
 
     spacing = volume.grid.spacing[1:]
     volume = volume.coarsened(max(spacing.max(), (spacing * volume.grid.shape[1:]).max() / constants.FEATURE_PIXELS))
-    grey = sign * volume.values[0, :, 0].mean(0).cpu().numpy()
+    grey = volume.values[0, :, 0].mean(0).cpu().numpy()
     if min(grey.shape) < _SMALLEST:
         return None
     # With the local contrast made even, one threshold finds features in faint and in strong pictures.
@@ -44,6 +44,12 @@ def _features(volume: Volume, sign: int = 1) -> _Features | None:
     )
 
 
+def _of_negative(features: _Features) -> _Features:
+    """A negative has the same points, with opposite slopes. So each grid of 4×4 histograms makes a half turn."""
+    points, descriptors, pixel = features
+    return points, descriptors.reshape(-1, 16, 8)[:, ::-1].reshape(descriptors.shape), pixel
+
+
 def _matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Indices of descriptors that are each other's nearest, the most distinctive first."""
     squares = (first**2).sum(1)[:, None] + (second**2).sum(1) - 2 * first @ second.T
@@ -56,10 +62,10 @@ def _matches(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def matched_pose(fixed: Volume, moving: Volume, kind: Kind) -> np.ndarray | None:
     """The matrix on which the most matches agree, if enough do. The contrast may be reversed."""
-    if (first := _features(fixed)) is None:
+    if (first := _features(fixed)) is None or (second := _features(moving)) is None:
         return None
-    found = [_consensus(first, second) for sign in (1, -1) if (second := _features(moving, sign))]
-    if len(inliers := max(found, key=len, default=np.zeros(0))) < constants.LEAST_INLIERS:
+    inliers = max(_consensus(first, second), _consensus(first, _of_negative(second)), key=len)
+    if len(inliers) < constants.LEAST_INLIERS:
         return None
     guides = Guides(lift_points(inliers[:, :2]), lift_points(inliers[:, 2:]), 1.0)
     return guides.least_squares("similarity" if kind == "affine" else kind, 2)
