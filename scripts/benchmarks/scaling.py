@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import loky
 import numpy as np
 import SimpleITK as sitk
 import torch
@@ -108,11 +109,19 @@ def run_slices(data: Path, turns: int, count: int = 32) -> dict[str, dict[str, f
         results = Registration(**options, device="cpu")(batch[:-1], batch[1:], moving_labels=marks[1:])
         return [result.labels.array for result in results], [(time.perf_counter() - started) / count]
 
+    def on_processes(options: dict[str, str]) -> tuple[list[np.ndarray], list[float]]:
+        started, register = time.perf_counter(), Registration(**options, device="cpu")
+        waiting = [pool.submit(register, *images[k : k + 2], moving_labels=labels[k + 1]) for k in range(count)]
+        return [each.result().labels.array for each in waiting], [(time.perf_counter() - started) / count]
+
+    pool = loky.get_reusable_executor(torch.get_num_threads(), timeout=None, env={"OMP_NUM_THREADS": "1"})
     runs = {"greedy": partial(in_turn, greedy, {})}
     for init in "none", "affine":
         runs |= {f"{p}, init {init}": partial(in_turn, ours, {"preset": p, "init": init}) for p in ("fast", "default")}
         runs[f"batch, init {init}"] = partial(as_batch, {"init": init})
+        runs[f"processes, init {init}"] = partial(on_processes, {"init": init})
     ours(0, {})
+    on_processes({"init": "none"})
     found = {name: {"median_seconds": [], "mean_seconds": [], "dice": []} for name in runs}
     for _ in range(turns):
         for name, row in found.items():
