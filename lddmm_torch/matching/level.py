@@ -54,7 +54,7 @@ class Level:
         self.support, self.voxels = None, math.prod(self.grid.shape)
         self._known, self._known_grid = (None, moving.grid) if whole else _known_part(moving)
         if not whole:
-            matters = ((fixed.values if fixed.mask is None else fixed.mask)[0] != 0).any(0)
+            matters = reduce(torch.logical_or, (fixed.values if fixed.mask is None else fixed.mask)[0].bool())
             self.support = Support.around(matters).dilated([r + 1 for r in self.radius])
             self.voxels = int(self.support.plane_sizes.sum())
         self.values = fixed.values if fixed.mask is None else self.confined(fixed.values)

@@ -169,7 +169,7 @@ class Support:
     @classmethod
     def around(cls, mask: np.ndarray | Tensor) -> Support:
         """Only the spans leave a mask's device."""
-        inside, width = torch.as_tensor(mask).to(torch.uint8), mask.shape[-1]
+        inside, width = torch.as_tensor(mask).bool().view(torch.uint8), mask.shape[-1]
         if inside.is_cpu:  # NumPy stops at the first voxel that it finds
             rows = inside.numpy().view(bool)
             return cls(

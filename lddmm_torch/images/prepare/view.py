@@ -37,8 +37,9 @@ def _spanned(content: np.ndarray) -> np.ndarray:
     """The content, and what has content on both sides along two axes."""
     count = np.zeros(content.shape, np.uint8)
     for axis in np.flatnonzero(np.array(content.shape) > 1):
-        behind = np.flip(np.logical_or.accumulate(np.flip(content, axis), axis), axis)
-        count += np.logical_or.accumulate(content, axis) & behind
+        at = np.arange(content.shape[axis], dtype=np.int32).reshape(-1, *[1] * (content.ndim - 1 - axis))
+        first, from_end = (x.argmax(axis, keepdims=True).astype(np.int32) for x in (content, np.flip(content, axis)))
+        count += (at >= first) & (at < len(at) - from_end) & content.any(axis, keepdims=True)
     return count >= 2
 
 

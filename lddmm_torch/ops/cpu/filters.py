@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, flat_view, require_shape
@@ -14,7 +15,7 @@ from lddmm_torch.ops.cpu.memory import Address, address, load_point, load_row, s
 from lddmm_torch.ops.cpu.pool import in_parallel
 from lddmm_torch.ops.cpu.simd import WIDE, lane, point, row
 from lddmm_torch.ops.cpu.tape import launch
-from lddmm_torch.ops.layout import LANES, Bands, transposed, zeros
+from lddmm_torch.ops.layout import LANES, Bands, transposed
 
 Runs = tuple[Address, Address, int, int]  # `Band.runs`, and the shape of their weights
 _NO_COLUMNS = np.empty((0, 0), np.float32)
@@ -186,7 +187,7 @@ def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool
     apply = _filter(bands, lanes)
     require_shape(source, (count, *apply.inputs, lanes))
     if out is None:
-        out = zeros((count, *apply.outputs, lanes), source)
+        out, add = torch.from_numpy(np.empty((count, *apply.outputs, lanes), np.float32)), False
     require_shape(out, (count, *apply.outputs, lanes))
     task = functools.partial(apply, array(source).reshape(-1), flat_view(out), add)
     in_parallel(task, apply.cost, count * apply.outputs[0])

@@ -1,6 +1,7 @@
 """Maps as fields of points: their determinant, their value at points, and their inverse."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lddmm_torch.ops.cpu.arrays import array, columns_of, require_shape
@@ -42,7 +43,7 @@ def _determinant(points: np.ndarray, result: np.ndarray, begin: int, end: int) -
 def determinant(points: Tensor) -> Tensor:
     count, depth, height, width, _ = points.shape
     require_shape(points, (count, depth, height, width, LANES))
-    result = zeros(points.shape[:4], points)
+    result = torch.from_numpy(np.empty(points.shape[:4], np.float32))
     arrays = array(points), array(result)
     in_parallel(lambda *items: _determinant(*arrays, *items), height * width, count * depth)
     return result
