@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lddmm_torch import constants, ops
+from lddmm_torch import constants
 from lddmm_torch.errors import RegistrationError
 from lddmm_torch.matching.convergence import Convergence
+from lddmm_torch.matching.lengths import squared_distance
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.problem import ImageProblem
 from lddmm_torch.strings.evolve import Evolution
@@ -51,7 +52,7 @@ class Solution(Beginning):
     def residual(self) -> Tensor:
         """(strings,); see `Convergence`. If there is next to nothing to match, it is the gradient's own length."""
         state, gradient = self.last.state.detach(), self.last.gradient.detach()
-        own, pulled, left = (2 * ops.kinetic(x)[0] for x in (state, state - gradient, gradient))
+        own, pulled, left = squared_distance(state), squared_distance(state, gradient), squared_distance(gradient)
         return (left / torch.maximum(own, pulled).clamp(min=1)).sqrt()
 
     @property

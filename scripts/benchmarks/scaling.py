@@ -54,16 +54,18 @@ def run(case: dict[str, Any], threads: int, device: str, turns: int, baseline: P
             found = measure(register_command(*images, folder / "out", *shared, *options), environment)._asdict()
             return found | json.loads((folder / "out" / "result.json").read_text())["timings"]
 
-        def four(at_once: int) -> dict[str, float]:
+        def four(at_once: int, environment: dict[str, str]) -> dict[str, float]:
             started, shared = time.perf_counter(), ("--init", case["init"], "--device", device, "--outputs", "warp")
             with ThreadPoolExecutor(at_once) as pool:
-                list(pool.map(measure, (register_command(*pair, folder / f"out{n}", *shared) for n in range(4))))
+                commands = (register_command(*pair, folder / f"out{n}", *shared) for n in range(4))
+                list(pool.map(partial(measure, environment=environment), commands))
             return {"seconds": time.perf_counter() - started}
 
-        costs = [
-            {name: cost(*how) for name, how in runs.items()} | {"four in turn": four(1), "four at once": four(4)}
-            for _ in range(turns)
-        ]
+        jobs = {name: partial(cost, *how) for name, how in runs.items()}
+        for suffix, environment in ({"": {}} | ({", baseline": of_checkout(baseline)} if baseline else {})).items():
+            jobs[f"four in turn{suffix}"] = partial(four, 1, environment)
+            jobs[f"four at once{suffix}"] = partial(four, 4, environment)
+        costs = [{name: job() for name, job in jobs.items()} for _ in range(turns)]
     return {
         name: {key: statistics.median(turn[name][key] for turn in costs) for key in first}
         for name, first in costs[0].items()

@@ -13,6 +13,7 @@ from lddmm_torch.images.prepare.pair import load_pair
 from lddmm_torch.images.settings import Settings
 from lddmm_torch.io.memory import set_aside
 from lddmm_torch.matching import replayed, slabs, solver
+from lddmm_torch.matching.lengths import squared_distance
 from lddmm_torch.matching.mismatch import Mismatch
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import Volume, spanning_grid
@@ -142,3 +143,9 @@ def test_large_images_are_read_and_prepared_at_once_to_the_same_bits_and_errors(
         write_image(Image(np.zeros((8, 8, 8)), centred_grid((8, 8, 8))), given["source"])
         with pytest.raises(InputError, match=f"{given['source'].name}: the image is constant"):
             load_pair(*sources, Settings())
+
+
+def test_a_distance_that_is_summed_in_pieces_is_the_whole_one():
+    state, origin = torch.randn(2, 3, 300_001, 4, generator=torch.Generator().manual_seed(0))
+    for ours, vectors in (squared_distance(state), state), (squared_distance(state, origin), state - origin):
+        torch.testing.assert_close(ours.double(), vectors.double().square().sum((1, 2)), rtol=1e-5, atol=0)
