@@ -243,6 +243,9 @@ VOXELS_AT_ONCE = 300_000, 40_000_000
 """Of all the strings that run together, on a CPU and on a GPU. A CPU gains only while a launch costs more than its
 work. A GPU needs about 100 bytes for each voxel, so this fits into 4 GB."""
 
+MOST_CAPTURED = 4_000_000
+"""On more voxels a GPU takes as long for an iteration as Python does, and a graph would only hold on to memory."""
+
 VOXELS_SIDE_BY_SIDE = 60_000, 16_000_000
 """On a CPU, descents get threads of their own. With fewer voxels than the first number they are mostly Python, at which
 they take turns. Together they have at most the second, which takes under 2 GB."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.layers.matching import AlignedMismatch, Matching
+from lddmm_torch.matching.level import Level
 from lddmm_torch.matching.model import Model
 from lddmm_torch.matching.plan import Plan, Stage
 from lddmm_torch.matching.pyramid import Pyramid
@@ -32,6 +33,7 @@ class Constants:
 
     Attributes:
         cost: (fixed, warped, mask, scale, *parameters) → D · scale.
+        is_built_in: whether that is local correlation or the squared difference, unchanged.
         growth: (B,), 1 where D is a sum over voxels and 0 where it is a mean; None if it is to be taken as it is.
         volume: what a mean is multiplied by.
     """
@@ -42,6 +44,7 @@ class Constants:
     unit: float
     penalty: float
     cost: Callable[..., Tensor]
+    is_built_in: bool
     growth: Tensor | None
     volume: float
     mask: Tensor | None
@@ -64,7 +67,7 @@ class Descent:
         self._pyramid = pyramid_of(fixed, moving, constants.mask, self.plan.stages[-1].lattice, constants.unit)
         model = Model(
             root=partial(BlurRoot, constants.kernel_widths, weights),
-            bind=lambda level: AutogradTerm(level, constants.cost, self._arguments(level.grid)),
+            bind=self._term,
             time_steps=constants.time_steps,
             stiffness=self._pyramid.cell(self._pyramid.box),
             penalty=constants.penalty,
@@ -74,6 +77,11 @@ class Descent:
         self._solver = Solver(self._pyramid, model)
         self._problems = {stage: self._problem(stage) for stage in self.plan.stages}
         self.matching = self._problems[self.plan.stages[-1]]
+
+    def _term(self, level: Level) -> AutogradTerm:
+        term = AutogradTerm(level, self.constants.cost, self._arguments(level.grid))
+        term.is_capturable = self.constants.is_built_in
+        return term
 
     def _arguments(self, grid: Grid) -> list[Tensor]:
         # The solver weighs a sum over a level's voxels by their size. A mean must be weighed by their number too.

@@ -23,7 +23,7 @@ from lddmm_torch.nn import fields
 from lddmm_torch.nn.fields import Lengths
 from lddmm_torch.nn.information import unit_range, with_fixed_bins
 from lddmm_torch.nn.kernels import one_for_each
-from lddmm_torch.nn.similarity import LNCC, SquaredDifference
+from lddmm_torch.nn.similarity import LNCC, SquaredDifference, is_plain
 from lddmm_torch.nn.terms import check_similarity
 from lddmm_torch.ops import autograd
 
@@ -199,6 +199,7 @@ class RegistrationLayer(LatticeLayer):
             unit=self.unit,
             penalty=0 if self.single_level else constants.LAYER_PENALTY * self.unit ** (pyramid.ndim + 2),
             cost=self._cost,
+            is_built_in=any(is_plain(self.similarity, kind) for kind in (LNCC, SquaredDifference)),
             growth=growth,
             volume=math.prod(lattice.spacing) * math.prod(lattice.shape) if self._times_volume else 1,
             mask=mask,

@@ -40,6 +40,10 @@ class SummedMismatch(Mismatch):
         super().__init__(main.level, main.term, main.nodes, main.world, main.scale)
         self.support = None  # each part has its own
 
+    @property
+    def is_capturable(self) -> bool:
+        return all(part.is_capturable for part in self.parts)
+
     def settle(self, nodes: Tensor, clear: bool = False) -> None:
         for part in self.parts:
             part.settle(nodes, clear)

@@ -56,6 +56,10 @@ class Mismatch:
         self.weight: Tensor | None = None
         self.largest_gap = 1.0  # between the two images' intensities at the last calibration, or any that is clear
 
+    @property
+    def is_capturable(self) -> bool:
+        return self.term.is_capturable
+
     def settle(self, nodes: Tensor, clear: bool = False) -> None:
         """Decide which voxels count, under a map that later ones will stay close to. They may be `cleared` too."""
         weight = self.level.weight(nodes, self.placement, self.nodes, self.world)

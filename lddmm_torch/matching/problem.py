@@ -59,6 +59,11 @@ class ImageProblem:
         """How many of the time steps have unknowns of their own."""
         return time_steps
 
+    @property
+    def is_capturable(self) -> bool:
+        """Whether `evaluate` repeats the same launches, and neither reads from the device nor sends to it."""
+        return self.guide is None and self.root.is_capturable and self.mismatch.is_capturable
+
     def narrowed(self, state: Tensor) -> "ImageProblem":
         """With the same buffers; see `Root.narrowed`."""
         problem = copy.copy(self)

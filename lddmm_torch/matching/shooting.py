@@ -32,7 +32,7 @@ class ShootingProblem(ImageProblem):
     """
 
     metric: LatticeMetric
-    step_size = constants.SHOOTING_STEP
+    step_size, is_capturable = constants.SHOOTING_STEP, False
     _last: tuple[Tensor, Tensor] | None = None
 
     @staticmethod

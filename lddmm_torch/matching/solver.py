@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch import constants
+from lddmm_torch.matching.captured import captured
 from lddmm_torch.matching.extras import Extra, with_extras
 from lddmm_torch.matching.guides import Guides, GuideTerm
 from lddmm_torch.matching.mismatch import Mismatch
@@ -116,7 +117,7 @@ class Solver:
             if set(stepper.rates[:-1]) == {0}:
                 problem = problem.narrowed(state)
         last = evolve(
-            problem,
+            captured(problem, state, stage.iterations),
             state,
             method=method,
             stepper=stepper,

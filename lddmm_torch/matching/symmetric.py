@@ -21,6 +21,8 @@ class SymmetricMismatch(Mismatch):
     no start image; they take the weight as it stands at each iteration.
     """
 
+    is_capturable = False
+
     def __call__(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             free = nodes.detach().requires_grad_(isinstance(self.term, DifferenceTerm))

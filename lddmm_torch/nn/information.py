@@ -135,6 +135,8 @@ def with_fixed_bins(module: torch.nn.Module) -> MutualInformation | None:
 class _InformationTerm(Term):
     """Times the number of voxels, so that it is a sum over them. A level with few voxels gets fewer bins."""
 
+    is_capturable = True
+
     def __init__(self, level: FixedLevel, module: MutualInformation) -> None:
         super().__init__(level, constants.LAMBDA_SQUARED["mi"])
         self.bins = min(module.bins, max(8, round(level.voxels**0.5 / 3)))

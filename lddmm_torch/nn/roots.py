@@ -51,10 +51,11 @@ class Root:
         blocks: in the order of the state.
         metric: makes the whole kernel whose root this is, on the same lattice.
         nested: whether the control points are the same on every lattice over the image.
+        is_capturable: whether a CUDA graph can replay its launches.
     """
 
     metric: Callable[[], LatticeMetric]
-    nested = False
+    nested, is_capturable = False, True
 
     def __init__(self, lattice: Lattice, steps: int, blocks: Sequence[Block]) -> None:
         self.lattice, self.steps, self.blocks = lattice, steps, tuple(blocks)
@@ -248,6 +249,8 @@ def gaussian_root(lattice: Lattice, steps: int, widths: Sequence[float], weights
 
 class SpectralRoot(Root):
     """Of any kernel, by FFT on `padded` nodes. There is one coefficient at each node."""
+
+    is_capturable = False
 
     def __init__(
         self, lattice: Lattice, steps: int, spectrum: Callable[[Frequencies], Tensor], padded: Sequence[int]

@@ -135,7 +135,7 @@ def _agreement(f: Tensor, w: Tensor, weight: Tensor | None) -> tuple[Tensor, Ten
 class CorrelationTerm(Term):
     """`gain` takes the fixed image's intensities to the moving one's."""
 
-    difference, gain = 0.0, 1.0
+    difference, gain, is_capturable = 0.0, 1.0, True
 
     def __init__(self, level: FixedLevel, module: LNCC) -> None:
         super().__init__(level, constants.LAMBDA_SQUARED["lncc"])

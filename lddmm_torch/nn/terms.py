@@ -37,9 +37,10 @@ class Term:
     Attributes:
         lambda_squared: what suits it at a `stiffness` of 1.
         stride: `calibrate` is given images that are `thinned` by this.
+        is_capturable: whether a CUDA graph can replay its calls, which is not known of a user's code.
     """
 
-    stride = 1
+    stride, is_capturable = 1, False
 
     def __init__(self, level: FixedLevel, lambda_squared: float = 1.0) -> None:
         self.level, self.fixed, self.lambda_squared = level, level.values, lambda_squared
@@ -109,6 +110,8 @@ class CalibratedTerm(AutogradTerm):
 
 
 class DifferenceTerm(Term):
+    is_capturable = True
+
     def __call__(self, warped: Tensor, weight: Tensor | None, work: Workspace) -> tuple[Tensor, Tensor]:
         gap = warped - self.fixed
         residual = gap if weight is None else gap * weight

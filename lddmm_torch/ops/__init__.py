@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from lddmm_torch.ops import blocks, cpu, reference
+from lddmm_torch.ops import blocks, cpu, cuda, reference
 
 _Operation = TypeVar("_Operation", bound=Callable[..., Any])
 
@@ -32,6 +32,10 @@ def _plain(tensor: torch.Tensor) -> bool:
 
 def goes_to_cpu_kernels(tensor: torch.Tensor) -> bool:
     return tensor.is_cpu and _plain(tensor) and _fused("lncc", tensor.device) is cpu.lncc
+
+
+def goes_to_cuda_kernels(tensor: torch.Tensor) -> bool:
+    return tensor.is_cuda and _plain(tensor) and all(_fused(name, tensor.device) for name in cuda.__all__)
 
 
 def _dispatched(definition: _Operation) -> _Operation:

@@ -7,14 +7,13 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import phantoms
 import torch
-from descents import Descent
 
-from lddmm_torch import FlowLayer, Image, Registration, RegistrationLayer, RegistrationResult, read_image
-from lddmm_torch.ops.cpu.tape import recording
+from lddmm_torch import FlowLayer, Image, Registration, RegistrationLayer, RegistrationResult, constants, read_image
 
 Line = tuple[str, bool]
 SAME_MAP = 0.1  # voxels, on average
@@ -40,7 +39,7 @@ class Jobs:
             "registration, warm": self.registration,
             "registration, against the CPU": self.against_the_cpu,
             "registration, waits for the host": self.waits,
-            "iterations, replayed from a graph": self.graph,
+            "with CUDA graphs and without": self.graphs,
             "16 strings": self.strings,
             f"a batch of {self.batch} slices": self.slices,
             "a training step of FlowLayer": partial(self.training, self._flow_step),
@@ -113,26 +112,23 @@ class Jobs:
         by_stage = ", ".join(f"{stage} {count}" for stage, count in counts.items())
         return f"{counts.total()} ({by_stage})", 0 < counts.total() < MOST_WAITS
 
-    def _captured(self, iterate: Callable[[], object]) -> Callable[[], object]:
-        """Takes the first step, which also sends the tables. The CPU's tape stands in for a graph."""
+    def graphs(self) -> Line:
         if self.device == CPU:
-            with recording() as tape:
-                iterate()
-            return tape.run
-        with torch.cuda.device(self.device):
-            iterate()
-            with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-                iterate()
-        return graph.replay
-
-    def graph(self) -> Line:
-        images = phantom_pair(self.shape[:2])
-        launched, replayed = (Descent(images, self.device, 20) for _ in range(2))
-        launched.iterate()
-        ways = (launched, launched.iterate), (replayed, self._captured(replayed.iterate))
-        (truth, slow), (found, fast) = (self._measured(partial(each.finished, step)) for each, step in ways)
-        share = (found - truth).norm() / truth.norm()
-        return f"19 on a slice in {fast}, against {slow}; the states differ by {share:.2%}", bool(share <= SAME_STATE)
+            return "a CPU has none", True
+        images, texts, gaps = phantom_pair(self.shape[:2]), [], []
+        jobs = {
+            "a slice": lambda: Registration(device=self.device)(*images).displacement.tensor(),
+            "the volume": lambda: self._registering(self.device)().displacement.tensor(),
+            "the layer": partial(self._displacement, self.device),
+        }
+        for name, job in jobs.items():
+            job()
+            replayed, fast = self._measured(job)
+            with patch.object(constants, "MOST_CAPTURED", 0):
+                launched, slow = self._measured(job)
+            texts.append(f"{name} {fast}, against {slow}")
+            gaps.append(float((replayed - launched).norm() / launched.norm()))
+        return f"{'; '.join(texts)}; the maps differ by {max(gaps):.2%} at most", max(gaps) <= SAME_STATE
 
     def strings(self) -> Line:
         result, cost = self._measured(self._registering(self.device, strings=16))
@@ -140,12 +136,12 @@ class Jobs:
         return f"{cost}; {quality}; mean uncertainty {spread:.3f}", is_sound and 0 < spread < np.inf
 
     @torch.no_grad()
-    def slices(self) -> Line:
-        def displacement(device: torch.device) -> torch.Tensor:
-            return RegistrationLayer().to(device)(*self._slices.to(device)).displacement.cpu()
+    def _displacement(self, device: torch.device) -> torch.Tensor:
+        return RegistrationLayer().to(device)(*self._slices.to(device)).displacement.cpu()
 
-        gap = (displacement(self.device) - displacement(CPU)).norm(dim=1).mean()
-        _, cost = self._measured(partial(displacement, self.device))
+    def slices(self) -> Line:
+        gap = (self._displacement(self.device) - self._displacement(CPU)).norm(dim=1).mean()
+        _, cost = self._measured(partial(self._displacement, self.device))
         return f"{cost}; the maps differ from the CPU's by {gap:.4f} voxel on average", bool(gap <= SAME_MAP)
 
     def _flow_step(self, device: torch.device) -> torch.Tensor:

@@ -1,12 +1,17 @@
 """What only a real GPU can show: races, waiting, and full memory."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
-from lddmm_torch import ops
+from lddmm_torch import RegistrationLayer, nn, ops
 from lddmm_torch.images.registration import Registration
+from lddmm_torch.matching import captured
 from lddmm_torch.ops import reference
+from lddmm_torch.ops.cuda.graphs import can_capture
 from lddmm_torch.ops.devices import explained_memory_errors
 from lddmm_torch.ops.layout import index_grid
 from lddmm_torch.ops.samples import cases
@@ -48,3 +53,56 @@ def test_no_operation_waits_for_the_device():
 def test_full_memory_is_explained():
     with pytest.raises(MemoryError, match="out of GPU memory: use less"), explained_memory_errors("use less"):
         torch.empty(2**44, device="cuda")
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def solved_by_a_layer(images, similarity):
+    fixed, moving = (torch.tensor(image, device="cuda")[None, None] for image in images)
+    layer = RegistrationLayer(similarity=similarity, iterations=12, noise=0.2, seed=0).cuda()
+    return layer(fixed, moving, noise=True).displacement.detach().cpu().numpy()
+
+
+def solved(images, **settings):
+    return Registration(device="cuda", init="none", keep_failed=True, **settings)(*images).displacement.array
+
+
+JOBS = {
+    "default": solved,
+    "mi": partial(solved, similarity="mi"),
+    "mind": partial(solved, similarity="mind"),
+    "lbfgs": partial(solved, optimiser="lbfgs"),
+    "strings": partial(solved, strings=3, method="finite-temperature", string_iterations=6),
+    "layer": partial(solved_by_a_layer, similarity=None),
+    "layer with correlation": partial(solved_by_a_layer, similarity=nn.LNCC()),
+}
+
+
+@pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
+@pytest.mark.parametrize("shape", [(60, 64), (30, 32, 34)], ids=str)
+@pytest.mark.parametrize("job", JOBS)
+def test_graphs_change_no_bit(pair, monkeypatch, deterministic, job, shape):
+    replays, replay = [], torch.cuda.CUDAGraph.replay
+    monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: replays.append(replay(graph)))
+    monkeypatch.setattr(captured, "can_capture", lambda _: True)  # pytest may have threads of its own
+    found = JOBS[job](pair(shape))
+    assert replays
+    monkeypatch.setattr(captured, "can_capture", lambda _: False)
+    np.testing.assert_array_equal(found, JOBS[job](pair(shape)))
+
+
+def test_graphs_hold_on_to_no_more_memory_with_each_registration(pair, monkeypatch):
+    monkeypatch.setattr(captured, "can_capture", lambda _: True)
+    reserved = [(solved(pair((30, 32, 34))), torch.cuda.memory_reserved())[1] for _ in range(6)]
+    assert reserved[-1] == reserved[2]
+
+
+def test_nothing_is_captured_while_another_thread_may_use_the_device():
+    with ThreadPoolExecutor(1) as thread:
+        assert not thread.submit(can_capture, torch.ones(1, device="cuda")).result()
+        assert not can_capture(torch.ones(1, device="cuda"))

@@ -10,7 +10,6 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from descents import Descent
 from geodesic_cases import curve, outline
 from phantoms import bend, centred_grid, sampled
 from textures import noisy_pair
@@ -19,9 +18,20 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch_rules import is_refused, is_rounded
 
-from lddmm_torch import Geodesic, Image, match_shapes, mean_shape, ops, parallel_transport, principal_modes, write_image
+from lddmm_torch import (
+    Geodesic,
+    Image,
+    RegistrationLayer,
+    match_shapes,
+    mean_shape,
+    nn,
+    ops,
+    parallel_transport,
+    principal_modes,
+    write_image,
+)
 from lddmm_torch.images.registration import Registration
-from lddmm_torch.matching import solver
+from lddmm_torch.matching import captured, solver
 from lddmm_torch.matching.displacements import searched_map
 from lddmm_torch.matching.pyramid import Pyramid
 from lddmm_torch.matching.volume import Volume
@@ -234,21 +244,48 @@ def test_a_default_command_waits_fewer_than_a_hundred_times(pretended, lddmm, tm
     assert pretended.launches > 1000 and pretended.waits < 100
 
 
-@pytest.mark.parametrize("shape", [(20, 18), (12, 14, 10)], ids=str)
-def test_an_iteration_could_be_captured_as_a_graph(pretended, pair, shape):
-    """It must repeat the same launches with the same numbers, and neither read nor send anything."""
-    descent, turns = Descent(pair(shape), AWAY, 4), []
-    descent.iterate()
+class Rehearsal:
+    """Stands for a graph. Every call but the first must make the same launches, and neither read nor send anything."""
 
-    def iterate():
-        pretended.calls, before = [], pretended.waits
-        descent.iterate()
-        turns.append(pretended.calls.copy())
-        assert pretended.waits == before
+    def __init__(self, device, replays, function):
+        self.device, self.replays, self.function, self.turns = device, replays, function, []
 
-    assert descent.finished(iterate).any()
-    assert turns[0] == turns[1] == turns[2]
-    assert {x[0] for _, leaves in turns[0] for x in leaves if isinstance(x, tuple)} == {AWAY}
+    def __call__(self, *inputs):
+        self.device.calls, before = [], self.device.waits
+        outputs = self.function(*(given.clone() for given in inputs))
+        self.turns.append(self.device.calls.copy())
+        if len(self.turns) > 2:
+            assert self.turns[-1] == self.turns[1] and self.device.waits == before
+            assert {x[0] for _, leaves in self.turns[1] for x in leaves if isinstance(x, tuple)} == {AWAY}
+            self.replays.append(1)
+        return outputs
+
+
+@pytest.fixture
+def replays(away, monkeypatch):
+    monkeypatch.setattr(captured, "Graph", functools.partial(Rehearsal, away, replays := []))
+    monkeypatch.setattr(captured, "can_capture", lambda _: True)
+    monkeypatch.setattr(ops, "goes_to_cuda_kernels", lambda _: True)
+    return replays
+
+
+@pytest.mark.filterwarnings("ignore::lddmm_torch.errors.RegistrationWarning")
+@pytest.mark.parametrize("variant", [*VARIANTS, "volume", "along", "channels"])
+def test_whatever_is_captured_as_a_graph_can_be_replayed(replays, pair, variant):
+    images = pair((12, 14, 10) if variant == "volume" else (20, 18))
+    more = {"volume": ({}, {}), "along": ({"along": "fixed-j"}, {}), "channels": ({}, {"channels": [images]})}
+    settings, inputs = (VARIANTS | more)[variant]
+    common = {"init": "none", "iterations": (4,), "string_iterations": 4, "kernel_widths": (4.0,), "keep_failed": True}
+    Registration(**common | settings)(*images, **inputs)
+    assert bool(replays) == (variant not in ("masks and points", "symmetric", "shooting"))
+
+
+@pytest.mark.parametrize("similarity", [None, nn.LNCC(), nn.MIND()], ids=str)
+def test_the_layer_is_captured_with_the_similarities_that_are_known_to_allow_it(replays, pair, similarity):
+    fixed, moving = (torch.tensor(image)[None, None].to(AWAY) for image in pair((20, 18)))
+    with torch.no_grad():
+        RegistrationLayer(similarity=similarity, iterations=4)(fixed, moving)
+    assert bool(replays) != isinstance(similarity, nn.MIND)
 
 
 def test_the_search_over_displacements_fetches_no_image(away):
