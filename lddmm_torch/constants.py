@@ -211,7 +211,7 @@ MISSED_POINTS = 12
 
 # The registration layer, whose Gaussians have unit integral
 
-LAYER_LAMBDA = {"ssd": 0.012, "lncc": 0.04, "other": 0.1}
+LAYER_LAMBDA = {"ssd": 0.008, "lncc": 0.04, "other": 0.1}
 """λ for voxels of size 1. The first two give smooth fields about the stiffness that they have in `Registration`."""
 
 LAYER_CORRELATION_KERNEL = (1.5, 8.0), (0.05, 0.95)
