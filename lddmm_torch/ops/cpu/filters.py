@@ -179,12 +179,9 @@ class _Filter:
         launch(_filter_planes, source, *self._arguments, target, add, np.empty(self._room, np.float32), begin, end)
 
 
-_filter = functools.lru_cache(256)(_Filter)
-
-
 def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool = False) -> Tensor:
     count, _, _, _, lanes = source.shape
-    apply = _filter(bands, lanes)
+    apply = _Filter(bands, lanes)
     require_shape(source, (count, *apply.inputs, lanes))
     if out is None:
         out, add = torch.from_numpy(np.empty((count, *apply.outputs, lanes), np.float32)), False
@@ -197,12 +194,12 @@ def separable(source: Tensor, bands: Bands, out: Tensor | None = None, add: bool
 def _filter_blocks(state: Tensor, bank: Sequence[Bands], fields: Tensor, adjoint: bool) -> None:
     """A few planes of the fields at a time, which stay in the cache while every block meets them."""
     count, steps, depth, height, width, _ = fields.shape
-    onto_fields = [_filter(bands, LANES) for bands in bank]
+    onto_fields = [_Filter(bands, LANES) for bands in bank]
     ends = list(itertools.accumulate((steps * each.size * LANES for each in onto_fields), initial=0))
     require_shape(state, (count, ends[-1] // LANES, LANES))
     for shape in {each.outputs for each in onto_fields}:
         require_shape(fields, (count, steps, *shape, LANES))
-    filters = [_filter(transposed(bands), LANES) for bands in bank] if adjoint else onto_fields
+    filters = [_Filter(transposed(bands), LANES) for bands in bank] if adjoint else onto_fields
     arrays = (flat_view(state), array(fields)) if adjoint else (array(state), flat_view(fields))
     states, volumes = arrays[0].reshape(count, -1), arrays[1].reshape(count, -1)
     planes, at_once = steps * depth, max(_CACHED_NODES // (height * width), 1)

@@ -4,7 +4,7 @@ It is held as coordinates, in blocks of eight z, eight y and eight x. Only makin
 voxels between two such go eight voxels at a time.
 """
 
-import functools
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,8 +39,12 @@ def two_rows(width: int) -> np.ndarray:
     return scratch(2, -(-width // WIDE) * 3 * WIDE)
 
 
-@functools.lru_cache(64)
+_tables: WeakKeyDictionary[Placement, tuple[np.ndarray, ...]] = WeakKeyDictionary()
+
+
 def tables(placement: Placement) -> tuple[np.ndarray, ...]:
     """`Placement.cells` with room to read eight at a time, and the first row of voxels from each row of nodes on."""
-    cells, fractions = (np.concatenate([table, np.zeros((3, WIDE), table.dtype)], 1) for table in placement.cells)
-    return cells, fractions, np.searchsorted(placement.positions[1], np.arange(placement.nodes[1] + 1))
+    if placement not in _tables:
+        padded = (np.concatenate([table, np.zeros((3, WIDE), table.dtype)], 1) for table in placement.cells)
+        _tables[placement] = *padded, np.searchsorted(placement.positions[1], np.arange(placement.nodes[1] + 1))
+    return _tables[placement]
