@@ -124,5 +124,10 @@ class StoredGrid(Grid):
     pixdim: tuple[float, ...] | None = None
 
 
+def index_map(source: Grid, world: np.ndarray, target: Grid) -> np.ndarray:
+    """The matrix from indices of one grid, through a map between worlds or a stack of them, to indices of another."""
+    return target._inverse @ world @ source.affine
+
+
 def space_of(grid: Grid) -> int:
     return grid.space if isinstance(grid, StoredGrid) else 1

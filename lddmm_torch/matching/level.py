@@ -13,15 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lddmm_torch import ops
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, index_map
 from lddmm_torch.matching.volume import Volume, filtered
 from lddmm_torch.ops.layout import Placement, Support, Workspace, sent
 from lddmm_torch.ops.splines import spline_band
 
 
 def index_matrix(source: Grid, world: np.ndarray, target: Grid, like: Tensor) -> Tensor:
-    """The 4×4 matrix from indices of one grid, through a map between worlds, to indices of another."""
-    return sent(target._inverse @ world @ source.affine, like)
+    return sent(index_map(source, world, target), like)
 
 
 class Trust(NamedTuple):

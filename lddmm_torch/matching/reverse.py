@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from lddmm_torch import ops
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, index_map
 from lddmm_torch.matching.level import Level, index_matrix
 from lddmm_torch.matching.mismatch import NodeMap
 from lddmm_torch.matching.pyramid import Pyramid
@@ -33,7 +33,7 @@ def reversed_pyramid(pyramid: Pyramid, world: np.ndarray, shrink: int) -> Pyrami
 
 def positions(found: NodeMap, grid: Grid) -> Tensor:
     """Where a map, without its affine part, takes the voxels of a grid: (1, z, y, x, 4) in that grid's indices."""
-    to_own = grid._inverse @ found.grid.affine
+    to_own = index_map(found.grid, np.eye(4), grid)
     scales = [max(n - 1, 1) / max(m - 1, 1) for n, m in zip(grid.shape, found.grid.shape, strict=True)]
     if np.abs(to_own - np.diag([*scales, 1])).max() < 1e-7:  # over one box, which costs a fraction
         return ops.separable(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lddmm_torch import ops
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, index_map
 from lddmm_torch.ops.autograd import Banded
 from lddmm_torch.ops.layout import LANES, Band, Bands, Placement, sent
 
@@ -77,7 +77,7 @@ def resampled(values: Tensor, source: Grid, matrices: np.ndarray, grid: Grid) ->
     """An image (1, C, *source) where each of the matrices (B, 4, 4) takes the voxels of a grid: (B, C, *grid)."""
     ends = [sorted({0, size - 1}) for size in grid.shape]
     corners = np.array([[*corner, 1.0] for corner in itertools.product(*ends)])
-    nodes = corners @ (source._inverse @ matrices @ grid.affine).transpose(0, 2, 1) * [1, 1, 1, 0]
+    nodes = corners @ index_map(grid, matrices, source).transpose(0, 2, 1) * [1, 1, 1, 0]
     placement = Placement.spanning(grid.shape, list(map(len, ends)))
     return ops.warp(
         values, sent(nodes.reshape(-1, *placement.nodes, LANES), values), placement, sent(np.eye(4), values)
