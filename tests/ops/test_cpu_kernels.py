@@ -1,5 +1,7 @@
 """The compiled kernels against the plain-torch definitions."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -179,3 +181,12 @@ def test_distortion_and_its_derivative(shape, sparse, barrier):
         torch.testing.assert_close(
             force, torch.autograd.grad(value.sum(), nodes, retain_graph=True)[0], atol=1e-3, rtol=1e-3
         )
+
+
+def test_no_filter_or_placement_outlives_its_use():
+    placement, nodes = Placement((4, 5, 9), (2, 3, 4)), vectors(1, 2, 3, 4)
+    cpu.separable(nodes, placement.bands)
+    cpu.warp(random(1, 1, 4, 5, 9), nodes, placement, torch.eye(4))
+    watched = list(map(weakref.ref, (placement, *placement.bands)))
+    del placement
+    assert not any(each() for each in watched)
