@@ -76,11 +76,11 @@ class Carrying:
 
 
 def carry(transform: str, source: Path, how: Carrying) -> None:
-    from lddmm_torch.io.applying.sections import holds_section
     from lddmm_torch.io.images.files import image_path, is_image_file
     from lddmm_torch.io.meshes.files import is_mesh_file
     from lddmm_torch.io.points.files import is_point_file
     from lddmm_torch.io.points.structures import is_structure_set
+    from lddmm_torch.io.transforms.results import holds_section
     from lddmm_torch.io.transforms.routes import Route
 
     if holds_section(folder := Path(transform).expanduser()):

@@ -30,3 +30,15 @@ def test_a_stack_has_the_transforms_that_it_lists():
     for row in rows:
         found = read_transform(STORED / "stack-1" / "transforms" / f"{row['section']}.mat")
         assert found.matrix == pytest.approx(np.array(row["matrix"]))
+
+
+def test_python_reads_the_transform_of_a_section():
+    then = np.loadtxt(STORED / "section-1" / "moved.csv", delimiter=",", skiprows=1)
+    transform = read_transform(STORED / "section-1" / "result")
+    assert transform.map_points(transform.positions.grid.to_world(then[:, :2])) == pytest.approx(then[:, 2:5], abs=1e-3)
+
+
+def test_python_reads_the_transform_of_a_registration():
+    result = RegistrationResult.load(folder := STORED / "registration-2")
+    points = result.fixed.grid.points().reshape(-1, result.fixed.grid.ndim)
+    assert read_transform(folder).map_points(points) == pytest.approx(result.transform.map_points(points), abs=1e-3)

@@ -8,37 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.io.applying.grids import grid_at
 from lddmm_torch.io.applying.images import Warping
 from lddmm_torch.io.applying.points import warn_if_outside
-from lddmm_torch.io.images.files import PICTURES, check_image_suffix, open_image, read_image
+from lddmm_torch.io.images.files import check_image_suffix, open_image, read_image
 from lddmm_torch.io.images.picture_grids import PictureGrid
-from lddmm_torch.io.output import RECORD, atomic_file, read_record, write_npy
+from lddmm_torch.io.output import atomic_file, write_npy
 from lddmm_torch.io.points.files import read_point_file
 from lddmm_torch.io.points.frames import with_frame
 from lddmm_torch.io.points.point_file import Frame, spell
 from lddmm_torch.io.refusals import has_suffix
-from lddmm_torch.io.replacing import parse_record
 from lddmm_torch.io.text.tables import write_table
-from lddmm_torch.io.transforms.results import POSITIONS, SECTION, SECTION_VERSION, recorded_full_grid
+from lddmm_torch.io.transforms.results import read_section
 from lddmm_torch.transforms.interpolation import Interpolation, interpolator, is_inside
-from lddmm_torch.transforms.section import SectionTransform
 from lddmm_torch.transforms.slices import into_plane, plane_of
-
-
-def holds_section(path: Path) -> bool:
-    return (path / RECORD).is_file() and parse_record(path / RECORD).get("format") == SECTION
-
-
-def read_section(folder: Path) -> tuple[SectionTransform, Grid]:
-    """The transform, and the section's grid at its full resolution."""
-    record = read_record(folder, SECTION, SECTION_VERSION)
-    positions = read_image(folder / POSITIONS)
-    grid: Grid = recorded_full_grid(folder, record, "fixed") or positions.grid
-    if not has_suffix(record["inputs"]["fixed"], *PICTURES):
-        grid = positions.grid if grid.matches(positions.grid) else Grid(grid.shape, grid.affine, positions.grid.plane)
-    return SectionTransform(positions), grid
 
 
 def plan_cut(

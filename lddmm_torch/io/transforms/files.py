@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lddmm_torch.geometry.grid import Grid
 from lddmm_torch.io.images.files import is_image_file, read_header
+from lddmm_torch.io.output import RECORD, expanded
 from lddmm_torch.io.refusals import PathLike, existing_file, has_suffix, naming
 from lddmm_torch.io.text.decoding import read_text
 from lddmm_torch.io.transforms.affines import is_matlab, parse_affine, read_matlab, write_affine
@@ -13,6 +14,7 @@ from lddmm_torch.io.transforms.elastix import ELASTIX, Elastix
 from lddmm_torch.io.transforms.fields import read_displacement, write_displacement
 from lddmm_torch.io.transforms.itk import read_itk_transform
 from lddmm_torch.io.transforms.lta import LTA, Lta
+from lddmm_torch.io.transforms.results import holds_section, read_result_transform, read_section
 from lddmm_torch.transforms.base import AffineTransform, DisplacementTransform, Transform
 from lddmm_torch.transforms.slices import affine_in_space, is_axial, plane_of
 
@@ -29,7 +31,12 @@ def _with_grids(path: Path, text: str) -> Elastix | Lta | None:
 
 
 def read_transform(path: PathLike) -> Transform:
-    """A field, a matrix or a spline of ITK, ANTs, greedy, elastix, NiftyReg, SPM or FreeSurfer."""
+    """A field, a matrix or a spline of ITK, ANTs, greedy, elastix, NiftyReg, SPM or FreeSurfer.
+
+    The folder of a registration, of a match or of a placed section gives its whole transform, from fixed to moving.
+    """
+    if ((folder := expanded(path)) / RECORD).is_file():
+        return read_section(folder)[0] if holds_section(folder) else read_result_transform(folder)
     path = existing_file(path)
     with naming(path, "a transform"):
         if is_image_file(path):

@@ -1,4 +1,4 @@
-"""The transforms in a folder that `lddmm register` or `lddmm match` wrote."""
+"""The transforms in a folder that a registration, a match or the placing of a section wrote."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from lddmm_torch.errors import InputError
 from lddmm_torch.geometry.grid import Grid
-from lddmm_torch.io.images.files import read_header
+from lddmm_torch.io.images.files import PICTURES, read_header, read_image
 from lddmm_torch.io.images.header import flip_lps
 from lddmm_torch.io.images.picture_grids import PictureGrid, ReducedGrid
 from lddmm_torch.io.output import RECORD, expanded, read_record
-from lddmm_torch.io.refusals import PathLike, naming
+from lddmm_torch.io.refusals import PathLike, has_suffix, naming
+from lddmm_torch.io.replacing import parse_record
 from lddmm_torch.io.transforms.fields import read_displacement
 from lddmm_torch.transforms.base import AffineTransform, DisplacementTransform
 from lddmm_torch.transforms.kernel_flow import KernelFlow
+from lddmm_torch.transforms.section import SectionTransform
 
 REGISTRATION, VERSION = "registration", 2
 MATCH, MATCH_VERSION = "lddmm-match", 2
@@ -110,3 +112,17 @@ def read_result_transform(folder: PathLike, *, inverse: bool = False) -> Displac
     if field.grid.ndim != affine.ndim:
         raise InputError(f"{path}: is {field.grid.ndim}D, but the {RECORD} beside it is {affine.ndim}D")
     return DisplacementTransform(field, beyond=affine.inverse() if inverse else affine)
+
+
+def holds_section(path: Path) -> bool:
+    return (path / RECORD).is_file() and parse_record(path / RECORD).get("format") == SECTION
+
+
+def read_section(folder: Path) -> tuple[SectionTransform, Grid]:
+    """The transform, and the section's grid at its full resolution."""
+    record = read_record(folder, SECTION, SECTION_VERSION)
+    positions = read_image(folder / POSITIONS)
+    grid: Grid = recorded_full_grid(folder, record, "fixed") or positions.grid
+    if not has_suffix(record["inputs"]["fixed"], *PICTURES):
+        grid = positions.grid if grid.matches(positions.grid) else Grid(grid.shape, grid.affine, positions.grid.plane)
+    return SectionTransform(positions), grid
