@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lddmm_torch import ops
 from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.grid import Grid
+from lddmm_torch.geometry.grid import Grid, index_map
 from lddmm_torch.nn import fields
 from lddmm_torch.nn.brownian import BrownianPath
 from lddmm_torch.nn.fields import counted, per_axis, positive, working_dtype
@@ -109,7 +109,7 @@ class NoiseField(Stored):
 
         The function takes increments (T, d, *controls), and gives lanes (T, z, y, x, 4) along that grid's axes.
         """
-        ndim, index = nodes.ndim, np.linalg.inv(self.grid.affine) @ nodes.affine
+        ndim, index = nodes.ndim, index_map(nodes, np.eye(nodes.ndim + 1), self.grid)
         turn = np.zeros((ndim, 4))
         turn[:, 3 - ndim : 3] = np.linalg.inv(index[:-1, :-1]).T * nodes.spacing / self.grid.spacing[:, None]
         axes = np.abs(index[:-1, :-1]).argmax(0).tolist()

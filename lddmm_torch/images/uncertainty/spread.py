@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from lddmm_torch.errors import InputError
-from lddmm_torch.geometry.grid import Grid, frozen
+from lddmm_torch.geometry.grid import Grid, frozen, index_map
 from lddmm_torch.geometry.image import Image
 from lddmm_torch.geometry.orientation import Orientation, lift_grid
 from lddmm_torch.images.uncertainty.labels import Label, VolumeInterval
@@ -62,6 +62,6 @@ class Spread:
 def on_image_grid(values: torch.Tensor, nodes: Grid, grid: Grid, name: str) -> Image:
     """Values (1, 1, z, y, x) on one of the solver's grids, interpolated on the image's own, and constant beyond."""
     order = Orientation.standard(grid)
-    to_nodes = np.linalg.inv(nodes.affine) @ order.grid.affine
+    to_nodes = index_map(order.grid, np.eye(4), nodes)
     placement = Placement(order.grid.shape, values.shape[2:], tuple(to_nodes[:3, 3]), tuple(np.diag(to_nodes)[:3]))
     return Image(order.restore(filtered(values, placement.bands)[0].numpy())[0], grid, name)
